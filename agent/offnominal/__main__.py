@@ -1,0 +1,3 @@
+from offnominal.commands import main
+
+main()
