@@ -106,10 +106,28 @@ class Connection(Settings, ABC):
     def describe(self) -> str:
         """The peer, without secrets."""
 
+    def peer(self) -> str:
+        """Equal for two connections that reach the same server or line."""
+        return self.describe()
+
     @abstractmethod
     def link(self, name: str) -> Link:
         """A link that is not yet connected. The protocol library is imported here and no earlier."""
 
     @abstractmethod
-    def server(self, tags: Sequence[Address], outputs: Sequence[Address], port: int | None = None) -> Server:
-        """A stand-in for the peer. Port None is the configured one, and 0 is any free one."""
+    def server(
+        self,
+        tags: Sequence[Address],
+        outputs: Sequence[Address],
+        port: int | None = None,
+        booleans: Sequence[Address] = (),
+    ) -> Server:
+        """A stand-in for the peer. Port None is the configured one, and 0 is any free one.
+
+        `booleans` are those tags and outputs that hold true or false, where the address doesn't say so.
+        """
+
+
+def same_host(host: str) -> str:
+    """One spelling for a host, as far as that can be had without asking a name server."""
+    return "127.0.0.1" if host.lower() == "localhost" else host.lower()

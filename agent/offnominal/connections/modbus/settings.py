@@ -1,0 +1,97 @@
+"""The settings of a Modbus connection."""
+
+import re
+from collections.abc import Iterator, Sequence
+from typing import Annotated, ClassVar, Literal
+
+from pydantic import Field
+
+from offnominal.connections.base import Address, Connection, Link, Server, same_host
+from offnominal.connections.modbus.address import ModbusAddress, UnitId
+from offnominal.settings import Duration, File, Mistake, Period, Text
+from offnominal.settings.base import show
+
+
+class ModbusConnection(Connection):
+    """A Modbus device, gateway or serial line. Give `host` or `serial`."""
+
+    address: ClassVar[type[Address]] = ModbusAddress
+
+    protocol: Literal["modbus"]
+    """Modbus TCP, RTU on a serial port, or RTU over TCP."""
+    host: Text | None = None
+    """The name or IP address of the device or gateway."""
+    port: Annotated[int, Field(strict=True, ge=1, le=65535)] = 502
+    """Its TCP port."""
+    framing: Literal["tcp", "rtu"] = "tcp"
+    """`rtu` with a `host` is RTU over TCP, for a serial device server. A serial port is always RTU."""
+    serial: File | None = None
+    """The serial port, such as /dev/ttyUSB0."""
+    baud: Annotated[int, Field(strict=True, ge=50, le=4_000_000)] = 19200
+    """The serial port's speed."""
+    parity: Literal["even", "odd", "none"] = "even"
+    """The serial port's parity. There are always eight data bits."""
+    stop_bits: Annotated[int, Field(strict=True, ge=1, le=2)] = 1
+    """The serial port's stop bits."""
+    unit: UnitId = 1
+    """The device's unit identifier. A tag or output can name another with `unit_id`."""
+    timeout: Period = 2.0
+    """How long to wait for a connect or a reply."""
+    pause: Duration = 0.0
+    """Silence between a reply and the next request."""
+    connect_pause: Duration = 0.0
+    """Silence between connecting and the first request."""
+    max_gap: Annotated[int, Field(strict=True, ge=0, le=2000)] = 0
+    """How many unused registers or bits a read may span, to save requests."""
+    max_registers: Annotated[int, Field(strict=True, ge=1, le=125)] = 125
+    """The most registers in one read. A value is never split."""
+    max_bits: Annotated[int, Field(strict=True, ge=1, le=2000)] = 2000
+    """The most coils or discrete inputs in one read."""
+    write_multiple: Annotated[bool, Field(strict=True)] = False
+    """Write even one register or coil with function 16 or 15, for devices that lack 6 and 5."""
+
+    @property
+    def rtu(self) -> bool:
+        return self.serial is not None or self.framing == "rtu"
+
+    def mistakes(self) -> Iterator[Mistake]:
+        if (self.host is None) == (self.serial is None):
+            found = "neither" if self.host is None else "both"
+            yield Mistake((), f"expected host or serial, found {found}.")
+            return
+        needed = "serial" if self.serial is None else "host"
+        for key in ("baud", "parity", "stop_bits") if self.serial is None else ("port",):
+            if key in self.model_fields_set:
+                yield Mistake(key, f"applies only with {needed}.")
+        if self.host is not None and not re.fullmatch(r"[\w.-]+|[\w.%]*(:[\w.%]*){2,}", self.host):
+            yield Mistake(
+                "host", f"{show(self.host)} is not a host name or IP address. The port goes in port."
+            )
+        if self.serial is not None and self.framing == "tcp" and "framing" in self.model_fields_set:
+            yield Mistake("framing", "a serial port takes only rtu.")
+        if self.rtu and self.unit == 0:
+            yield Mistake("unit", "on RTU, 0 is a broadcast to every device. Use the device's own address.")
+
+    def describe(self) -> str:
+        if self.serial is not None:
+            return f"{self.serial} {self.baud} 8{self.parity[0].upper()}{self.stop_bits}"
+        return f"{self.host}:{self.port}{' RTU' if self.rtu else ''}"
+
+    def peer(self) -> str:
+        return str(self.serial) if self.host is None else f"{same_host(self.host)}:{self.port}"
+
+    def link(self, name: str) -> Link:
+        from offnominal.connections.modbus.link import ModbusLink  # type: ignore
+
+        return ModbusLink(name, self)  # type: ignore
+
+    def server(
+        self,
+        tags: Sequence[Address],
+        outputs: Sequence[Address],
+        port: int | None = None,
+        booleans: Sequence[Address] = (),
+    ) -> Server:
+        from offnominal.connections.modbus.server import ModbusServer  # type: ignore
+
+        return ModbusServer(self, tags, outputs, port)  # type: ignore
