@@ -4,7 +4,7 @@ import csv
 import io
 from collections.abc import Iterable, Sequence
 from datetime import datetime, timedelta
-from math import isfinite
+from math import isfinite, nan
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +13,9 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 
 EPOCH = datetime(1970, 1, 1)
+STEP_MARK = "# clock stepped by "
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_ROUNDING = 2e-6
 
 
 def format_utc(t: float) -> str:
@@ -30,15 +32,24 @@ def header_line(columns: Iterable[str]) -> str:
 
 
 class RowWriter:
-    """A wide CSV file that reads back bit for bit. Whatever was flushed survives a kill."""
+    """A wide CSV file that reads back bit for bit. Whatever was flushed survives a kill.
 
-    def __init__(self, path: Path, columns: Sequence[str]) -> None:
+    With `poll`, every tick gets a row, so any other distance between two rows is a step of the wall clock.
+    A line marks it, or the reader would take it for a gap or for rows out of order.
+    """
+
+    def __init__(self, path: Path, columns: Sequence[str], poll: float | None = None) -> None:
+        self._poll, self._due = poll, nan
         self._file = path.open("w", encoding="utf-8", newline="")
         self._file.write(header_line(columns))
         self.flush()
 
     def write(self, times: Floats, values: Floats) -> None:
         for t, row in zip(times.tolist(), values.tolist(), strict=True):
+            if self._poll is not None:
+                if abs(t - self._due) > _ROUNDING:
+                    self._file.write(f"{STEP_MARK}{t - self._due:+.7f} s\n")
+                self._due = t + self._poll
             cells = [repr(value) if isfinite(value) else "" for value in row]
             self._file.write(",".join([format_utc(t), *cells]) + "\n")
 

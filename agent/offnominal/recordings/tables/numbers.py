@@ -1,0 +1,115 @@
+"""Text to numbers, with either decimal mark and with thousands grouped."""
+
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+
+import polars as pl
+
+from offnominal.errors import DataError
+from offnominal.recordings.notes import LINE, Notes, first_of, quoted
+from offnominal.recordings.settings import RecordingSettings
+from offnominal.recordings.tables.cells import SWITCHES
+
+_OTHER = {".": ",", ",": "."}
+_EITHER = r"^[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}$"
+_SETTLE = "Set recording.decimal to point or comma."
+
+
+def _grouped(mark: str) -> str:
+    return rf"^[-+]?[1-9][0-9]{{0,2}}(?:[{_OTHER[mark]}' ][0-9]{{3}})+(?:[{mark}][0-9]*)?$"
+
+
+def _proves(cells: pl.Series, mark: str) -> pl.Series:
+    """The cells that are numbers with this decimal mark and not with the other."""
+    plain = cells.str.contains(rf"^[-+]?[0-9]*[{mark}][0-9]+(?:[eE][-+]?[0-9]+)?$")
+    grouped = cells.str.contains(_grouped(mark)) & cells.str.contains("[.,]")
+    return ((plain | grouped) & ~cells.str.contains(_EITHER)).fill_null(False)
+
+
+def _cleaned(cells: pl.Series) -> pl.Series:
+    cells = cells.str.normalize("NFKC").str.strip_chars().str.replace("−", "-", literal=True)
+    return cells.str.replace(r"^\(([0-9.,' ]+)\)$|^([0-9.,' ]+)-$", "-${1}${2}")
+
+
+def loose_numbers(cells: Iterable[str]) -> list[float]:
+    """Good enough to tell what a column is for, before its decimal mark is known."""
+    plain = (cell.replace(",", ".") for cell in cells)
+    return [
+        float(cell) for cell in plain if re.fullmatch(r"[-+]?[0-9]+\.?[0-9]*([eE][-+]?[0-9]{1,2})?", cell)
+    ]
+
+
+def find_decimal_mark(
+    sample: Sequence[str],
+    whole_file: Callable[[], Iterator[pl.Series]],
+    separator: str,
+    settings: RecordingSettings,
+    notes: Notes,
+) -> str:
+    """Looks beyond the sample only if it must. A column with proof of the other mark still gets that."""
+    if settings.decimal:
+        return "," if settings.decimal == "comma" else "."
+    doubtful, hundreds = None, False
+    for part in (iter([pl.Series(sample, dtype=pl.String)]), whole_file()):
+        for cells in part:
+            if separator in (",", "") and not cells.str.contains(",", literal=True).any():
+                return "."
+            cells = _cleaned(cells)
+            points, commas = (int(_proves(cells, mark).sum()) for mark in ".,")
+            if points or commas:
+                return "." if points >= commas else ","
+            if (either := cells.filter(cells.str.contains(_EITHER))).len():
+                doubtful = doubtful or str(either[0])
+                # 987 beside 1.023 is how a count in thousands looks.
+                hundreds = hundreds or cells.str.contains(r"^[5-9][0-9]{2}$").any()
+    if doubtful is None:
+        return "."
+    mark = "," if "," in doubtful else "."
+    if hundreds or (mark == "," and separator != ";"):
+        raise DataError(f"{quoted(doubtful)} may be a decimal or may count thousands. {_SETTLE}")
+    notes.say(
+        f"Numbers such as {doubtful} were read as decimals. If they count thousands, set recording.decimal."
+    )
+    return mark
+
+
+class Numbers:
+    """Reads one column."""
+
+    def __init__(self, name: str, sample: Sequence[str], mark: str, chosen: bool, notes: Notes) -> None:
+        self._name, self._mark, self._chosen, self._notes = name, mark, chosen, notes
+        if not chosen and any(_OTHER[mark] in cell for cell in sample):
+            cells = _cleaned(pl.Series(sample, dtype=pl.String))
+            if _proves(cells, _OTHER[mark]).sum() > _proves(cells, mark).sum():
+                self._mark = _OTHER[mark]
+        if self._mark == ",":
+            notes.say("Numbers have decimal commas.")
+
+    def read(self, batch: pl.DataFrame, at: int) -> tuple[pl.Series, pl.Series]:
+        """The numbers, null where there is none; and which cells held something else."""
+        cells = batch[str(at)]
+        if cells.dtype != pl.String:
+            return cells, pl.repeat(False, len(cells), eager=True)
+        plain = cells
+        if self._mark == ",":
+            plain = cells.str.replace(".", "?", literal=True).str.replace(",", ".", literal=True)
+        numbers = plain.cast(pl.Float64, strict=False)
+        odd = numbers.is_null() & cells.is_not_null()
+        if odd.any():
+            places = odd.arg_true()
+            rest = _cleaned(cells.gather(places))
+            numbers.scatter(places, self._read_odd(rest, batch[LINE].gather(places)))
+            odd.scatter(places, rest != "")
+        return numbers, odd & numbers.is_null()
+
+    def _read_odd(self, cells: pl.Series, lines: pl.Series) -> pl.Series:
+        mark, other = self._mark, _OTHER[self._mark]
+        if not self._chosen and (mixed := _proves(cells, other)).any():
+            raise DataError(
+                f"{first_of(lines, cells, mixed)} in {quoted(self._name)} has another decimal mark "
+                "than the rest. Mend it, or set recording.decimal to read such cells as unknown."
+            )
+        bare = cells.str.replace_all(f"[{other}' ]", "").zip_with(cells.str.contains(_grouped(mark)), cells)
+        numbers = bare.str.replace(other, "?", literal=True).str.replace(",", ".", literal=True)
+        switches = cells.str.to_lowercase().replace_strict(SWITCHES, default=None, return_dtype=pl.Float64)
+        return numbers.cast(pl.Float64, strict=False).fill_null(switches)

@@ -1,0 +1,145 @@
+"""Opens a file by what it holds, whatever it is called: text, a workbook or Parquet."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Protocol
+
+import fastexcel
+import polars as pl
+
+from offnominal.errors import DataError, suggestion
+from offnominal.recordings.notes import LINE, Notes, quoted, some
+from offnominal.recordings.settings import RecordingSettings
+from offnominal.recordings.tables.cells import Kind, key_of, kind_of
+from offnominal.recordings.tables.delimited import HEAD_ROWS, DelimitedText
+
+_BATCH_CELLS = 400_000
+
+
+class Source(Protocol):
+    description: str
+    head: list[list[str]]
+    """The first rows, from which the layout is worked out."""
+    separator: str
+    """Empty where cells are stored apart."""
+    named: bool
+    """The first row is known to be the header."""
+    exact: bool
+    """Written by this program: nothing is held over, and a line without its end is unfinished."""
+    clock_steps: dict[int, float]
+    """By how many seconds the recorder's clock was stepped, by line, as far as the file has been read."""
+
+    def batches(self, start: int, width: int, used: Sequence[int]) -> Iterator[pl.DataFrame]:
+        """The rows from `head[start]` on. Columns are named by their position, and there is `LINE`."""
+
+
+def open_source(path: Path, settings: RecordingSettings, notes: Notes) -> Source:
+    if path.is_dir():
+        raise DataError("is a folder. Name a file in it.")
+    if path.exists() and not path.is_file():
+        raise DataError("is a pipe or a device. Save the recording to a file first.")
+    with path.open("rb") as file:
+        mark = file.read(4)
+    if mark == b"PAR1":
+        return Parquet(path)
+    if mark in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
+        return Workbook(path, settings.sheet, notes)
+    return DelimitedText(path, mark[:2] == b"\x1f\x8b", settings, notes)
+
+
+def _head_of(table: pl.DataFrame) -> list[list[str]]:
+    rows = min(HEAD_ROWS, max(40, 20_000 // max(table.width, 1)))
+    return [list(row) for row in table.head(rows).select(pl.all().cast(pl.String).fill_null("")).rows()]
+
+
+class Parquet:
+    description, separator, named, exact = "Parquet", "", True, False
+
+    def __init__(self, path: Path) -> None:
+        self.clock_steps: dict[int, float] = {}
+        table = pl.scan_parquet(path, glob=False)
+        schema = table.collect_schema()
+        self._table = table.select(_plain(pl.nth(i), t).alias(str(i)) for i, t in enumerate(schema.dtypes()))
+        self.head = [schema.names(), *_head_of(self._table.head(HEAD_ROWS).collect())]
+
+    def batches(self, start: int, width: int, used: Sequence[int]) -> Iterator[pl.DataFrame]:
+        table = self._table.select(map(str, used)).with_row_index(LINE, 1)
+        size = _BATCH_CELLS // len(used) + 1
+        for offset in range(0, self._table.select(pl.len()).collect().item(), size):
+            yield table.slice(offset, size).collect()
+
+
+def _plain(column: pl.Expr, dtype: pl.DataType) -> pl.Expr:
+    """Floats, or text as a CSV file would have it."""
+    if isinstance(dtype, pl.Datetime):
+        return column.dt.to_string("%Y-%m-%dT%H:%M:%S%.f" + ("%:z" if dtype.time_zone else ""))
+    if isinstance(dtype, pl.Duration):
+        return column.dt.total_microseconds() / 1e6
+    if isinstance(dtype, pl.Time):
+        return column.dt.to_string("%H:%M:%S%.f")
+    if dtype.is_float():
+        return column.cast(pl.Float64)
+    if dtype.is_nested() or dtype == pl.Binary:
+        return pl.when(column.is_not_null()).then(pl.lit("not a number"))
+    return column.cast(pl.String)
+
+
+class Workbook:
+    separator, named, exact = "", False, False
+
+    def __init__(self, path: Path, sheet: str | None, notes: Notes) -> None:
+        self.clock_steps: dict[int, float] = {}
+        try:
+            book = fastexcel.read_excel(path.read_bytes())
+            sheet = _choose_sheet(book, sheet)
+            texts, numbers = (_load(book, sheet, numeric) for numeric in (False, True))
+        except fastexcel.FastExcelError:
+            raise DataError(
+                "is a damaged or protected workbook, or a zip archive. Save it again as .xlsx, or unpack it."
+            ) from None
+        if others := [name for name in book.sheet_names if name != sheet]:
+            notes.say(f"Left out the other sheets: {some(others)}.")
+        self.description = f"workbook, sheet {quoted(sheet)}"
+        self._table = pl.DataFrame(
+            _in_full(text, number).alias(str(i))
+            for i, (text, number) in enumerate(zip(texts, numbers, strict=True))
+        )
+        self.head = _head_of(self._table)
+
+    def batches(self, start: int, width: int, used: Sequence[int]) -> Iterator[pl.DataFrame]:
+        table = self._table.select(map(str, used)).with_row_index(LINE, 1).slice(start)
+        return table.iter_slices(_BATCH_CELLS // len(used) + 1)
+
+
+def _load(book: fastexcel.ExcelReader, sheet: str, numeric: bool, rows: int | None = None) -> pl.DataFrame:
+    return book.load_sheet(
+        sheet, header_row=None, skip_rows=0, n_rows=rows, dtypes="float" if numeric else "string"
+    ).to_polars()
+
+
+def _in_full(text: pl.Series, number: pl.Series) -> pl.Series:
+    """As text a number loses digits, and a time of day gains a date; as a number all else is lost."""
+    rounded = (text.cast(pl.Float64, strict=False) != number).fill_null(False)
+    return number.cast(pl.String).zip_with(rounded, text.str.strip_prefix("1899-12-31 "))
+
+
+def _choose_sheet(book: fastexcel.ExcelReader, chosen: str | None) -> str:
+    names = book.sheet_names
+    if chosen is not None:
+        for name in names:
+            if key_of(name) == key_of(chosen):
+                return name
+        raise DataError(f"has no sheet {quoted(chosen)}. {suggestion(chosen, names)}")
+    if len(names) == 1:
+        return names[0]
+    tables = []
+    for name in names:
+        rows = _load(book, name, False, 100).fill_null("").rows()
+        if sum(sum(kind_of(c) not in (Kind.TEXT, Kind.EMPTY) for c in row[:20]) > 1 for row in rows) > 1:
+            tables.append(name)
+    if len(tables) != 1:
+        found = (
+            f"has data in several sheets: {some(tables)}" if tables else "has no sheet that looks like data"
+        )
+        raise DataError(f"{found}. Name the one to read with recording.sheet.")
+    return tables[0]
