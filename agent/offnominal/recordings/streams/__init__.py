@@ -1,0 +1,1 @@
+"""From parsed rows to what each scan would have polled."""

@@ -1,0 +1,65 @@
+"""Puts a stream in order of time, with one row for each time."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from offnominal.recordings.live import Floats
+from offnominal.recordings.notes import Notes
+from offnominal.recordings.streams.spool import EMPTY, Stream
+from offnominal.recordings.times.clock import Clock
+from offnominal.recordings.times.zones import refuse_repeated_hour
+
+_CHUNK = 32768
+
+
+def in_order(stream: Stream, clock: Clock, notes: Notes) -> Stream:
+    if not stream.steps_back and not stream.repeats:
+        return stream
+    naive = clock.dated and clock.zone is None and bool(stream.names)
+    ordered = Stream(stream.spool, stream.names)
+    first_clash, last_clash = np.inf, -np.inf
+    for times, values in _whole_moments(_sorted(stream) if stream.steps_back else iter(stream)):
+        starts = np.flatnonzero(np.diff(times, prepend=-np.inf))
+        # Of a time's rows, each column takes the last that has something in it.
+        rows = np.where(values == EMPTY, -1, np.arange(len(times))[:, None])
+        latest = np.maximum.reduceat(rows, starts, axis=0)
+        merged = np.where(latest < 0, EMPTY, np.take_along_axis(values, latest, axis=0))
+        ordered.append(times[starts], merged)
+        kept = np.repeat(merged, np.diff(starts, append=len(times)), axis=0)
+        lost = times[((values != kept) & np.isfinite(values)).any(axis=1)]
+        if len(lost):
+            first_clash, last_clash = min(first_clash, lost[0]), lost[-1]
+            sentence = "Left out {} whose time comes again with other values; the last is kept"
+            notes.count(sentence, "row", len(lost), f"first at {clock.brief(lost[0])}")
+        notes.count("Merged {} with another of the same time", "row", len(times) - len(starts) - len(lost))
+    spacing = (ordered.last - ordered.starts[0]) / ordered.rows
+    if naive and max(0, 1800 - 2 * spacing) <= last_clash - first_clash <= 3600:
+        refuse_repeated_hour(first_clash)
+    if naive and (stream.steps_back <= 10 or stream.steps_back >= stream.rows - 10):
+        direction = 1 if stream.steps_back * 2 < stream.rows else -1
+        for times, steps in stream.steps():
+            for time in times[(steps * direction < -300) & (steps * direction >= -3600)][:10]:
+                refuse_repeated_hour(time)
+    if stream.steps_back:
+        notes.say("The rows were not in order of time, and were sorted.")
+    return ordered
+
+
+def _sorted(stream: Stream) -> Iterator[tuple[Floats, Floats]]:
+    times, values = (np.concatenate(parts) for parts in zip(*stream, strict=True))
+    order = np.argsort(times, kind="stable")
+    for start in range(0, len(order), _CHUNK):
+        rows = order[start : start + _CHUNK]
+        yield times[rows], values[rows]
+
+
+def _whole_moments(chunks: Iterator[tuple[Floats, Floats]]) -> Iterator[tuple[Floats, Floats]]:
+    """The same rows, cut so that no time is in two chunks."""
+    times, values = next(chunks)
+    for more_times, more_values in chunks:
+        cut = int(np.searchsorted(times, more_times[0]))
+        if cut:
+            yield times[:cut], values[:cut]
+        times, values = np.concatenate([times[cut:], more_times]), np.concatenate([values[cut:], more_values])
+    yield times, values
