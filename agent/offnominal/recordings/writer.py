@@ -7,9 +7,9 @@ from typing import Self
 import numpy as np
 import polars as pl
 
-from offnominal.recordings.clock import Clock
 from offnominal.recordings.live import Floats, header_line
 from offnominal.recordings.reader import Recording
+from offnominal.recordings.times.clock import Clock
 
 
 class TableWriter:
