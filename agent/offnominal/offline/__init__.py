@@ -1,0 +1,1 @@
+"""Work on recordings, away from the plant: fitting, backtests and their reports."""

@@ -1,0 +1,1 @@
+"""Findings, drawn on a terminal or as one HTML file."""
