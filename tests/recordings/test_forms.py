@@ -88,6 +88,7 @@ FORMS = {
     "a comment column": text([[*HEADER, "Note"], *([*row, '"a, b; c"'] for row in ROWS)]),
     "long": text([["Tag", "Time", "Value"], *LONG]),
     "long, tag after tag": text([["Tag", "Time", "Value"], *sorted(LONG)]),
+    "long, in two spellings": text([["Tag", "Time", "Value"], *LONG]).replace("Flow", "FLOW ", 2),
     "long, with no header": text(LONG),
     "long, in another language": text([["Kanava", "Hetki", "Arvo"], *LONG], ";"),
     "long, with qualities": text([["Name", "Time", "Value", "Quality"], *([*row, "192"] for row in LONG)]),

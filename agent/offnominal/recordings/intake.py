@@ -1,6 +1,7 @@
 """Reads a source once, from end to end, into streams of numbers."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -8,7 +9,7 @@ import polars as pl
 
 from offnominal.errors import DataError
 from offnominal.recordings.live import Floats
-from offnominal.recordings.notes import LINE, Notes, Tally, first_of, quoted
+from offnominal.recordings.notes import LINE, Notes, Tally, first_of, quoted, some
 from offnominal.recordings.settings import RecordingSettings
 from offnominal.recordings.streams.spool import EMPTY, Spool, Stream
 from offnominal.recordings.tables.cells import Kind, key_of, tidy
@@ -42,6 +43,7 @@ class Intake:
             column.name = name
         self.units = {} if layout.tag else {column.name: column.unit for column in values}
         """Every signal in the file."""
+        self._wanted = set(wanted or ())
         self._keys = None if wanted is None else set(map(key_of, wanted))
         mark = self._decimal_mark(values, settings)
         if wanted is not None and layout.tag is None:
@@ -107,6 +109,7 @@ class Intake:
                 self._take_wide(batch)
         if not self.times and self._wordy > max(10, self.streams[0].rows * len(values) * 0.9):
             raise DataError("holds words where numbers should be. Is it the right file?")
+        self._join_spellings()
         if not layout.tag and len(self.streams) == 1:
             self.moments = self.streams[0]
         untimed, example = self._untimed.number, self._untimed.example
@@ -116,6 +119,26 @@ class Intake:
                 "Export the times in one format, or name another column with recording.time_column."
             )
         self._notes.count("Left out {} with no time that can be read", "row", untimed, example)
+
+    def _join_spellings(self) -> None:
+        """`Flow` and `FLOW` are one tag, unless both have a value at one time or both are asked for."""
+        spellings = defaultdict(list)
+        for name in self._by_tag:
+            spellings[key_of(name)].append(name)
+        for first, *others in spellings.values():
+            if not others or len(self._wanted & {first, *others}) > 1:
+                continue
+            streams = [self._by_tag[name] for name in (first, *others)]
+            moments = np.concatenate([np.unique(np.concatenate([t for t, _ in s])) for s in streams])
+            if len(np.unique(moments)) < len(moments):
+                continue
+            for name in others:
+                for times, values in self._by_tag[name]:
+                    streams[0].append(times, values)
+                self.streams.remove(self._by_tag.pop(name))
+                self.rows_of[first] += self.rows_of.pop(name)
+                del self.units[name]
+            self._notes.count("Joined {} with another spelling", "tag", len(others), some([first, *others]))
 
     def _take_wide(self, batch: pl.DataFrame) -> None:
         seen = []

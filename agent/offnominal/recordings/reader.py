@@ -266,14 +266,14 @@ class Recording:
         summary.append(f"Times are in {some(names, 3)}: {self._rows:,} from {span}{every}.")
         holds = sorted({self._rhythms[stream].hold for stream, _ in self._places.values()})
         if self._settings.hold is None and holds and self._rows > 1 and not self._exact:
-            spelt = [
-                "until the next" if math.isinf(h) else f"for {format_duration(h)}"
-                for h in (holds[0], holds[-1])
-            ]
-            lasts = (
-                spelt[0]
-                if spelt[0] == spelt[1]
-                else f"from {spelt[0][4:]} to {spelt[1].removeprefix('for ')}"
-            )
-            summary.append(f"A value holds {lasts}, and is then unknown (see recording.hold).")
+            summary.append(f"{_holding(holds)} (see recording.hold).")
         return summary
+
+
+def _holding(holds: list[float]) -> str:
+    limited = [format_duration(hold) for hold in holds if math.isfinite(hold)]
+    if not limited:
+        return "A value holds until the next, except across a gap"
+    lasts = " to ".join(dict.fromkeys([limited[0], limited[-1]]))
+    seldom = "; one of a seldom stored tag holds until the next" if math.isinf(holds[-1]) else ""
+    return f"A value holds for {lasts}, and is then unknown{seldom}"

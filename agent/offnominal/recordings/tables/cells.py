@@ -90,7 +90,7 @@ def kind_of(cell: str) -> Kind:
 
 def tidy(name: str) -> str:
     """A name without stray spaces, or the apostrophe that keeps a spreadsheet from running it."""
-    name = " ".join(name.replace("\ufeff", "").split())
+    name = " ".join(re.sub("[\ufeff\u200b\x00]", "", name).split())
     return name[1:] if name[:1] == "'" and name[1:].startswith(FORMULA_STARTS) else name
 
 

@@ -17,7 +17,9 @@ _OPC_UA_UNCERTAIN = 0x40000000
 
 
 def _code(cell: str) -> int | None:
-    if match := re.fullmatch(r"(-?[0-9]{1,10})(?:[.,]0*)?|(0x[0-9a-f]{1,8})", cell.strip().lower()):
+    if match := re.fullmatch(
+        r"(-?[0-9]{1,10})(?:[.,]0*(?:e\+?0+)?)?|(0x[0-9a-f]{1,8})", cell.strip().lower()
+    ):
         return int(match[1]) if match[1] else int(match[2], 16)
     return None
 
