@@ -9,7 +9,9 @@ import typer
 from offnominal import __version__
 from offnominal.errors import UserError
 
-COMMANDS: dict[str, str] = {}
+COMMANDS: dict[str, str] = {
+    "init": "init",
+}
 """Each command's function, by the module that holds it."""
 
 

@@ -9,7 +9,7 @@ import polars as pl
 
 from offnominal.errors import DataError
 from offnominal.recordings.live import Floats
-from offnominal.recordings.notes import LINE, Notes, Tally, first_of, quoted, some
+from offnominal.recordings.notes import LINE, Done, Notes, Tally, first_of, quoted, some
 from offnominal.recordings.settings import RecordingSettings
 from offnominal.recordings.streams.spool import EMPTY, Spool, Stream
 from offnominal.recordings.tables.cells import Kind, key_of, tidy
@@ -29,7 +29,12 @@ _SUMMARY = r"(?i)^\s*(total|sum|summe|average|avg|mean|min|minimum|max|maximum|c
 
 class Intake:
     def __init__(
-        self, source: Source, wanted: Sequence[str] | None, settings: RecordingSettings, notes: Notes
+        self,
+        source: Source,
+        wanted: Sequence[str] | None,
+        settings: RecordingSettings,
+        notes: Notes,
+        done: Done | None,
     ) -> None:
         self._source, self._notes = source, notes
         self._start, self._all = find_columns(source, wanted or (), notes)
@@ -75,7 +80,7 @@ class Intake:
         """In a long file, for every tag."""
         self._by_tag: dict[str, Stream] = {}
         self._untimed, self._wordy = Tally(), 0
-        self._read_all(values)
+        self._read_all(values, done)
 
     def _again(self, used: list[int]) -> Iterator[pl.DataFrame]:
         """A look ahead, after which nothing must have been counted twice."""
@@ -93,7 +98,7 @@ class Intake:
         sample = [cell for column in columns for cell in column.sample]
         return find_decimal_mark(sample, whole_file, self._source.separator, settings, self._notes)
 
-    def _read_all(self, values: list[Column]) -> None:
+    def _read_all(self, values: list[Column], done: Done | None) -> None:
         layout = self.layout
         columns = [*values, *(layout.qualities.get(c.at) for c in values), layout.tag, layout.unit]
         columns += [column for times in self.times for column in times.columns] or self._all
@@ -107,6 +112,8 @@ class Intake:
                 self.streams[0].append(times, self._values(batch, layout.groups[0]))
             else:
                 self._take_wide(batch)
+            if done:
+                done(self._source.share_read)
         if not self.times and self._wordy > max(10, self.streams[0].rows * len(values) * 0.9):
             raise DataError("holds words where numbers should be. Is it the right file?")
         self._join_spellings()

@@ -1,12 +1,15 @@
 """What the reader understood and left out, kept for the user."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
 import polars as pl
 
 from offnominal.settings.base import show
+
+Done = Callable[[float], None]
+"""Is told, now and then, what share of a long job is done."""
 
 LINE = "line"
 """The column of every batch that holds each row's line in the file."""

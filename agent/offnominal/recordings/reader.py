@@ -12,7 +12,7 @@ import polars as pl
 from offnominal.errors import DataError, UserError
 from offnominal.recordings.intake import Intake
 from offnominal.recordings.live import Floats
-from offnominal.recordings.notes import Notes, counted, quoted, some
+from offnominal.recordings.notes import Done, Notes, counted, quoted, some
 from offnominal.recordings.settings import RecordingSettings
 from offnominal.recordings.streams.grid import Grid, Tap, as_stamped, count_ticks, slack_of, windows
 from offnominal.recordings.streams.order import in_order
@@ -33,12 +33,12 @@ _MOST_IDLE_TICKS = 50_000_000
 
 
 def open_recording(
-    path: Path, settings: RecordingSettings, columns: Sequence[str] | None = None
+    path: Path, settings: RecordingSettings, columns: Sequence[str] | None = None, done: Done | None = None
 ) -> "Recording":
-    """`columns` are the wanted ones, in any letter case; None means all."""
+    """`columns` are the wanted ones, in any letter case; None means all. `done` is told the share read."""
     notes = Notes()
     try:
-        return Recording(path, settings, columns, notes)
+        return Recording(path, settings, columns, notes, done)
     except DataError as error:
         doubts = [s for s in notes.sentences() if "recording.encoding" in s and "has no column" in str(error)]
         raise DataError(" ".join([f"{path}: {error}", *doubts])) from None
@@ -60,13 +60,20 @@ class Recording:
     """Times are seconds since 1970, not plain seconds."""
     spacing: float | None
     """The typical seconds between rows."""
+    even: bool
+    """Most rows are that far apart, unlike values stored by exception."""
 
     def __init__(
-        self, path: Path, settings: RecordingSettings, columns: Sequence[str] | None, notes: Notes
+        self,
+        path: Path,
+        settings: RecordingSettings,
+        columns: Sequence[str] | None,
+        notes: Notes,
+        done: Done | None,
     ) -> None:
         self.path, self._settings, self._notes = path, settings, notes
         source = open_source(path, settings, self._notes)
-        intake = Intake(source, columns, settings, self._notes)
+        intake = Intake(source, columns, settings, self._notes, done)
         self.units, self.columns = intake.units, list(intake.units)
         if not intake.moments.rows or not self.columns:
             raise DataError("holds no rows of data.")
@@ -78,14 +85,15 @@ class Recording:
         streams = [in_order(stream, self.clock, self._notes) for stream in intake.streams]
         alone = bool(streams) and intake.moments is intake.streams[0]
         moments = streams[0] if alone else in_order(intake.moments, self.clock, Notes())
-        self.start, self.end, self._rows = moments.starts[0], moments.last, moments.rows
+        self.start, self.end, self.rows = moments.starts[0], moments.last, moments.rows
         self._check_values(streams, source.exact)
         self._rhythms = {stream: rhythm_of(stream, alone or len(self.columns) == 1) for stream in streams}
         busiest = max(streams, key=lambda stream: stream.rows, default=None)
         self.spacing = self._rhythms[busiest].spacing if busiest and self.timed else None
-        self._exact = source.exact and bool(busiest and self._rhythms[busiest].even)
+        self.even = bool(busiest and self._rhythms[busiest].even)
+        self._exact = source.exact and self.even
         self._stamps = in_order(intake.stamps, Clock(False), Notes())
-        if source.exact and busiest and self._exact:
+        if busiest and self._exact:
             # Each step of the clock is written rounded, and the roundings add up.
             rhythm = self._rhythms[busiest]
             self._rhythms[busiest] = replace(rhythm, jitter=rhythm.jitter + 1e-6 * len(source.clock_steps))
@@ -123,7 +131,9 @@ class Recording:
             example = self.clock.brief(self.start if self.timed else 0).removesuffix(" s")
             raise UserError(f"{quoted(text)} {error} {self.path} begins at {example}.") from None
 
-    def polls(self, grids: Mapping[str, Grid]) -> Iterator[dict[str, tuple[Floats, Floats]]]:
+    def polls(
+        self, grids: Mapping[str, Grid], done: Done | None = None
+    ) -> Iterator[dict[str, tuple[Floats, Floats]]]:
         """Window after window, each scan's ticks and its values at them."""
         scale = 1.0 if self.timed else min(grid.poll for grid in grids.values())
         taps = {scan: self._taps(grid, scale) for scan, grid in grids.items()}
@@ -131,13 +141,13 @@ class Recording:
         for scan, grid in grids.items():
             slacks[scan] = slack = max([slack_of(Rhythm(), grid.poll), *(tap.slack for tap in taps[scan])])
             counts[scan] = count = count_ticks((self.end - self.start) * scale, grid.poll, slack)
-            if count > _MOST_TICKS or count > max(_MOST_IDLE_TICKS, 1000 * self._rows):
+            if count > _MOST_TICKS or count > max(_MOST_IDLE_TICKS, 1000 * self.rows):
                 raise DataError(
-                    f"{self.path}: its {self._rows:,} rows from {self.clock.brief(self.start)} to "
+                    f"{self.path}: its {self.rows:,} rows from {self.clock.brief(self.start)} to "
                     f"{self.clock.brief(self.end)} make {count:,} polls of {format_duration(grid.poll)}. "
                     "Remove any stray time, split the file at its long gaps, or poll less often."
                 )
-        polled = windows(self.start * scale, grids, counts, taps)
+        polled = windows(self.start * scale, grids, counts, taps, done)
         if not self._stamps.rows:
             return polled
         # Rows with jitter were not written by the service, and their ticks stay evenly spaced.
@@ -258,14 +268,14 @@ class Recording:
             names = [column.name or f"column_{column.at + 1}" for column in layout.qualities.values()]
             summary.append(f"Qualities are in {some(list(dict.fromkeys(names)))}.")
         if not self.timed:
-            rows = counted(self._rows, "row")
+            rows = counted(self.rows, "row")
             return [*summary, f"No time column (see recording.time_column): {rows}, one poll period apart."]
         names = [column.name or f"column_{column.at + 1}" for t in intake.times for column in t.columns]
         every = f", about every {format_duration(self.spacing)}" if self.spacing else ""
         span = f"{self.clock.brief(self.start)} to {self.clock.brief(self.end)}"
-        summary.append(f"Times are in {some(names, 3)}: {self._rows:,} from {span}{every}.")
+        summary.append(f"Times are in {some(names, 3)}: {self.rows:,} from {span}{every}.")
         holds = sorted({self._rhythms[stream].hold for stream, _ in self._places.values()})
-        if self._settings.hold is None and holds and self._rows > 1 and not self._exact:
+        if self._settings.hold is None and holds and self.rows > 1 and not self._exact:
             summary.append(f"{_holding(holds)} (see recording.hold).")
         return summary
 

@@ -8,6 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from offnominal.recordings.live import Floats
+from offnominal.recordings.notes import Done
 from offnominal.recordings.streams.rhythm import Rhythm
 from offnominal.recordings.streams.spool import EMPTY, Stream
 
@@ -79,22 +80,28 @@ def count_ticks(span: float, poll: float, slack: float) -> int:
 
 
 def windows(
-    start: float, grids: Mapping[str, Grid], counts: Mapping[str, int], taps: Mapping[str, list[Tap]]
+    start: float,
+    grids: Mapping[str, Grid],
+    counts: Mapping[str, int],
+    taps: Mapping[str, list[Tap]],
+    done: Done | None,
 ) -> Iterator[dict[str, tuple[Floats, Floats]]]:
     fastest = min(grid.poll for grid in grids.values())
     cells = sum(len(grid.columns) * fastest / grid.poll for grid in grids.values())
     size = int(min(_WINDOW_TICKS, max(16, _WINDOW_CELLS / max(cells, 1))))
-    done = dict.fromkeys(grids, 0)
+    given = dict.fromkeys(grids, 0)
     # Windows end between two ticks, so that rounding cannot part two scans' ticks of one moment.
     edge = -0.5
-    while any(done[scan] < counts[scan] for scan in grids):
+    while any(given[scan] < counts[scan] for scan in grids):
         edge += size
         window = {}
         for scan, grid in grids.items():
             end = min(counts[scan], math.ceil(edge * fastest / grid.poll))
-            ticks = start + np.arange(done[scan], end) * grid.poll
+            ticks = start + np.arange(given[scan], end) * grid.poll
             values = np.full((len(ticks), len(grid.columns)), np.nan)
             for tap in taps[scan] if len(ticks) else ():
                 tap.fill(ticks, values)
-            window[scan], done[scan] = (ticks, values), end
+            window[scan], given[scan] = (ticks, values), end
         yield window
+        if done:
+            done(sum(given.values()) / sum(counts.values()))

@@ -4,6 +4,7 @@ import codecs
 import csv
 import gzip
 import io
+import os
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -37,7 +38,7 @@ _STEP = re.compile(rf"^{STEP_MARK}([-+][0-9]{{1,11}}\.[0-9]+) s$", re.MULTILINE)
 
 
 class DelimitedText:
-    named = False
+    named, share_read = False, 0.0
 
     def __init__(self, path: Path, zipped: bool, settings: RecordingSettings, notes: Notes) -> None:
         self._path, self._zipped, self._notes = path, zipped, notes
@@ -92,6 +93,7 @@ class DelimitedText:
                             "If names look wrong, set recording.encoding."
                         )
                         text = text.translate(_CP1252)
+                    self.share_read = os.lseek(file.fileno(), 0, os.SEEK_CUR) / self._path.stat().st_size
                     # A power cut pads a file with zeros, and DOS ends one with a control-Z.
                     yield text.rstrip("\x00\x1a")
             except UnicodeError:

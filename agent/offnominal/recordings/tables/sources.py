@@ -26,6 +26,7 @@ class Source(Protocol):
     """The first row is known to be the header."""
     exact: bool
     """Written by this program: nothing is held over, and a line without its end is unfinished."""
+    share_read: float
     clock_steps: dict[int, float]
     """By how many seconds the recorder's clock was stepped, by line, as far as the file has been read."""
 
@@ -54,6 +55,7 @@ def _head_of(table: pl.DataFrame) -> list[list[str]]:
 
 class Parquet:
     description, separator, named, exact = "Parquet", "", True, False
+    share_read = 0.0
 
     def __init__(self, path: Path) -> None:
         self.clock_steps: dict[int, float] = {}
@@ -65,7 +67,9 @@ class Parquet:
     def batches(self, start: int, width: int, used: Sequence[int]) -> Iterator[pl.DataFrame]:
         table = self._table.select(map(str, used)).with_row_index(LINE, 1)
         size = _BATCH_CELLS // len(used) + 1
-        for offset in range(0, self._table.select(pl.len()).collect().item(), size):
+        rows = self._table.select(pl.len()).collect().item()
+        for offset in range(0, rows, size):
+            self.share_read = offset / rows
             yield table.slice(offset, size).collect()
 
 
@@ -86,6 +90,7 @@ def _plain(column: pl.Expr, dtype: pl.DataType) -> pl.Expr:
 
 class Workbook:
     separator, named, exact = "", False, False
+    share_read = 1.0
 
     def __init__(self, path: Path, sheet: str | None, notes: Notes) -> None:
         self.clock_steps: dict[int, float] = {}

@@ -1,0 +1,84 @@
+"""`offnominal init`."""
+
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from offnominal.errors import DataError, UserError
+
+if TYPE_CHECKING:
+    from offnominal.recordings.settings import RecordingSettings
+
+
+def init(
+    data: Annotated[Path, typer.Argument(metavar="DATA", help="A recording, such as a historian's export.")],
+    out: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="The file to write. Default: DATA's name with .yaml, in this folder."
+        ),
+    ] = None,
+    choices: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--set",
+            metavar="KEY=VALUE",
+            help="A key of `recording:` for an ambiguous file, as in date_order=day-first. Repeatable.",
+        ),
+    ] = None,
+) -> None:
+    """Write a commented starter configuration from a recording's columns."""
+    from offnominal.findings import Text
+    from offnominal.offline.progress import progress
+    from offnominal.offline.report.terminal import show
+    from offnominal.offline.starter.survey import choose_poll, objections
+    from offnominal.offline.starter.text import next_commands, starter_text
+    from offnominal.recordings.notes import counted, quoted
+    from offnominal.recordings.reader import open_recording
+    from offnominal.settings import parse_duration
+
+    out = out or Path(Path(data.name.removesuffix(".gz")).stem + ".yaml")
+    if out.exists():
+        raise UserError(f"{out} exists already. Remove it, or name another file with --out.")
+    chosen, settings = _settings(choices or [])
+    try:
+        with progress(f"Reading {data.name}") as done:
+            recording = open_recording(data, settings, done=done)
+        poll = choose_poll(recording)
+        with progress("Looking at its columns") as done:
+            reasons = objections(recording, parse_duration(poll), done)
+    except DataError as error:
+        key = re.search(r"recording(?:\.|: \{)([a-z_]+)", str(error).removeprefix(str(data)))
+        raise DataError(f"{error} For init, add --set {key[1]}=VALUE." if key else str(error)) from None
+
+    left_out = [f"{quoted(column)} {reason}" for column, reason in reasons.items() if reason]
+    why = "; ".join(left_out[:10]) + (f"; and {len(left_out) - 10:,} more" if len(left_out) > 10 else "")
+    if len(left_out) == len(reasons):
+        raise DataError(f"{data}: has no signal to learn from: {why}. Export a longer time, or other tags.")
+    text = starter_text(out, recording, poll, reasons, chosen)
+    out.parent.mkdir(parents=True, exist_ok=True)
+    with out.open("x", encoding="utf-8") as file:
+        file.write(text)
+    lines = [*recording.notes, *([f"Commented out: {why}."] if left_out else [])]
+    lines.append(f"Wrote {out}, with {counted(len(reasons) - len(left_out), 'tag')} polled at {poll}. Next:")
+    show(Text(line) for line in [*lines, *(f"  {command}" for command in next_commands(out, data))])
+
+
+def _settings(choices: list[str]) -> tuple[dict[str, object], "RecordingSettings"]:
+    from pydantic import ValidationError
+
+    from offnominal.recordings.settings import RecordingSettings
+    from offnominal.settings.base import mistakes_in
+
+    chosen: dict[str, object] = {}
+    for choice in choices:
+        key, equals, value = (part.strip() for part in choice.removeprefix("recording.").partition("="))
+        if not equals:
+            raise UserError(f"--set {choice}: expected KEY=VALUE, as in date_order=day-first.")
+        chosen[key] = [v.strip() for v in value.strip("[]").split(",")] if key == "good_quality" else value
+    try:
+        return chosen, RecordingSettings.model_validate(chosen)
+    except ValidationError as error:
+        raise UserError("\n".join(f"--set {m.path[0]}: {m.message}" for m in mistakes_in(error))) from None

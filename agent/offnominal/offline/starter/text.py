@@ -1,0 +1,123 @@
+"""The starter configuration, as commented YAML."""
+
+import json
+import math
+import re
+import shlex
+import textwrap
+import unicodedata
+from collections.abc import Mapping
+from pathlib import Path
+
+from offnominal.recordings.reader import Recording
+from offnominal.recordings.tables.cells import split_unit
+from offnominal.settings import parse_duration
+from offnominal.settings.values import RESERVED
+
+_MOST_SIGNALS = 60
+"""In one block. The data that a fit needs grow with the square of this."""
+_WIDTH = 100
+
+_CONNECTIONS = """\
+# To run beside the plant, fill in a connection and give each tag its address, as in
+#   {from: dcs, node: "nsu=urn:plant;s=Flow", ...} or {from: plc, holding: 100, type: float32, ...}.
+# `offnominal browse` finds addresses. The fitted models stay valid.
+# connections:
+#   dcs: {protocol: opcua, url: "opc.tcp://127.0.0.1:4840"}
+#   plc: {protocol: modbus, host: 127.0.0.1, port: 502, unit: 1}
+"""
+
+
+def next_commands(config: Path, data: Path) -> list[str]:
+    name, healthy = shlex.quote(str(config)), shlex.quote(str(data))
+    return [f"offnominal fit {name} {healthy}", f"offnominal replay {name} {healthy} --out backtest"]
+
+
+def starter_text(
+    path: Path, recording: Recording, poll: str, objections: Mapping[str, str], settings: Mapping[str, object]
+) -> str:
+    """`objections` says why each column is left out, and `settings` are the keys of `recording:`."""
+    taken: set[str] = set()
+    names = {column: _free(_name_for(column, at), taken) for at, column in enumerate(objections)}
+    signals = [names[column] for column, objection in objections.items() if not objection]
+    size = math.ceil(len(signals) / math.ceil(len(signals) / _MOST_SIGNALS))
+    groups = [signals[start : start + size] for start in range(0, len(signals), size)]
+    blocks = {_free(f"unit_{i + 1}" if len(groups) > 1 else "unit", taken): g for i, g in enumerate(groups)}
+
+    lines = [_comment(f"Made from {recording.path.name}. Fit it on healthy data, then backtest it on any:")]
+    lines += [_comment(f"  {command}") for command in next_commands(path, recording.path)]
+    lines += ["version: 1", "mode: shadow  # computes and logs; only `live` writes to the plant", ""]
+    lines.append(_CONNECTIONS)
+    if settings:
+        lines += ["recording:", *(f"  {key}: {_quoted(value)}" for key, value in settings.items()), ""]
+    why = "from the rows' spacing" if recording.spacing else "a guess: set it to the time between two rows"
+    lines += [
+        "scans:",
+        f"  main: {{poll: {poll}}}  # {why}; add `sample:` to filter and work more slowly",
+        "",
+    ]
+    lines.append("tags:  # a value outside a tag's `range: [low, high]` is unknown")
+    for column, objection in objections.items():
+        unit = f", unit: {_quoted(recording.units[column])}" if recording.units[column] else ""
+        entry = f"{names[column]}: {{column: {_quoted(column)}{unit}}}"
+        lines.append(f"  # {entry}  # {objection}" if objection else f"  {entry}")
+    lines += ["", "blocks:"]
+    if len(blocks) > 1:
+        lines.append(
+            "  # Cut in the order of the columns. Regroup them so that each block is one piece of plant."
+        )
+    for block, group in blocks.items():
+        lines += _block(block, group, parse_duration(poll))
+    lines += ["", "alarms:"]
+    for block in blocks:
+        lines += [
+            f"  {_free(f'{block}_abnormal', taken)}:",
+            f"    when: {block}.fault",
+            "    message: The signals no longer behave as they did when healthy",
+            "    # write: {to: plc, coil: 0}",
+            "    # write_valid: {to: plc, coil: 1}  # false while the alarm's state is unknown",
+        ]
+    return "\n".join(lines) + "\n"
+
+
+def _block(name: str, signals: list[str], poll: float) -> list[str]:
+    span = "week" if poll <= 300 else "month" if poll <= 3600 else "year"
+    listed = f"    signals: [{', '.join(signals)}]"
+    return [
+        f"  {name}:",
+        "    type: learned  # learns how the signals move together, and scores how far they stray",
+        *textwrap.wrap(listed, _WIDTH, subsequent_indent=" " * 14, break_long_words=False),
+        f"    false_alarms: 1 / {span}  # sets the limit",
+        f"    # while: {signals[0]} > 0  # the plant state in which it applies, such as running",
+    ]
+
+
+def _name_for(column: str, at: int) -> str:
+    """A name that formulas can use. The unit and a trend's `ValueY` are no part of it."""
+    name = re.sub(r"(?i)[ .]value ?y?$", "", split_unit(column)[0])
+    if not re.fullmatch(r"[A-Za-z_]\w*", name, re.ASCII):
+        plain = unicodedata.normalize("NFKD", name.casefold())
+        name = "_".join(re.findall(r"[a-z0-9]+", "".join(c for c in plain if not unicodedata.combining(c))))
+    name = name[:60] or f"tag_{at + 1}"
+    # YAML would read `null` or `TRUE` in a list of signals as something other than text.
+    reserved = name in RESERVED or name.lower() in ("null", "true", "false")
+    return f"tag_{name}" if name[0].isdigit() or reserved else name
+
+
+def _free(wish: str, taken: set[str]) -> str:
+    """Names differ in more than case, since columns are matched without it."""
+    name, number = wish, 1
+    while name.lower() in taken:
+        number += 1
+        name = f"{wish}_{number}"
+    taken.add(name.lower())
+    return name
+
+
+def _quoted(value: object) -> str:
+    text = json.dumps(value, ensure_ascii=False)
+    return "".join(c if c.isprintable() else f"\\U{ord(c):08x}" for c in text)
+
+
+def _comment(text: str) -> str:
+    return "# " + "".join(c if c.isprintable() else "?" for c in text)
