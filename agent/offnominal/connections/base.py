@@ -1,11 +1,29 @@
 """What the service expects of a protocol: settings, addresses, a link, and a server for simulators."""
 
+import asyncio
+import logging
+import os
+import socket
+import struct
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import ClassVar
 
 from offnominal.settings import Mistake, Settings
 from offnominal_kernels import Floats
+
+FIRST_RETRY = 0.1
+LONGEST_RETRY = 2.0
+
+
+class LinkError(Exception):
+    """Why a connect or a request failed, in words for the user."""
+
+    def __init__(self, problem: str, wait: float = 0.0) -> None:
+        super().__init__(problem)
+        self.wait = wait
+        """The least time before the next attempt to connect."""
 
 
 class Address(Settings, ABC):
@@ -57,9 +75,43 @@ class Link(ABC):
         self.listeners: list[Callable[[Link], None]] = []
         """Called when the link comes up, goes down, or fails its first attempt."""
 
-    @abstractmethod
     async def maintain(self) -> None:
         """Connect, and reconnect for ever. Cancelling it closes the session within a second."""
+        clock = asyncio.get_running_loop().time
+        retry, first = FIRST_RETRY, True
+        while True:
+            began, session, wait = clock(), self.session, 0.0
+            try:
+                await self._hold_session()
+            except asyncio.CancelledError:
+                self.connected, self.problem = False, "closed"
+                raise
+            except LinkError as error:
+                self.problem, wait = str(error), error.wait
+            except Exception as error:
+                # Whatever a peer makes a protocol library raise, the link has to come back.
+                logging.getLogger(__name__).debug("%s failed", self.name, exc_info=True)
+                self.problem = explain(error)
+            self.connected = False
+            if first or self.session != session:
+                self._tell()
+            if self.session != session and clock() - began > LONGEST_RETRY:
+                retry = FIRST_RETRY
+            await asyncio.sleep(max(retry, wait))
+            retry, first = min(2 * retry, LONGEST_RETRY), False
+
+    @abstractmethod
+    async def _hold_session(self) -> None:
+        """Connect, call `_up`, and raise the reason when the session ends. Leave nothing open."""
+
+    def _up(self) -> None:
+        self.connected, self.problem = True, ""
+        self.session += 1
+        self._tell()
+
+    def _tell(self) -> None:
+        for listener in self.listeners:
+            listener(self)
 
     @abstractmethod
     def reader(self, addresses: Sequence[Address]) -> Reader: ...
@@ -68,7 +120,8 @@ class Link(ABC):
     async def write(self, values: Sequence[tuple[Address, float]]) -> list[str | None]:
         """Send each value once, in order, and give None or the reason for failure for each.
 
-        It never raises, retries or keeps a value for a later session. Only the guard calls it.
+        It never raises, retries or keeps a value for a later session. Only the guard calls it. Values may
+        share a request, within which a server chooses its own order: what must come later takes a later call.
         """
 
 
@@ -131,3 +184,20 @@ class Connection(Settings, ABC):
 def same_host(host: str) -> str:
     """One spelling for a host, as far as that can be had without asking a name server."""
     return "127.0.0.1" if host.lower() == "localhost" else host.lower()
+
+
+def explain(error: BaseException) -> str:
+    if isinstance(error, TimeoutError):
+        return "no answer in time"
+    if isinstance(error, OSError) and error.errno:
+        words = os.strerror(error.errno) if error.errno > 0 else str(error.strerror)
+        return f"{error.filename}: {words.lower()}" if error.filename else words.lower()
+    return str(error)[:200] or type(error).__name__
+
+
+def drop(transport: asyncio.WriteTransport) -> None:
+    """Close and discard what is unsent. After a plain close, the kernel would deliver an old write later."""
+    if (connection := transport.get_extra_info("socket")) is not None:
+        with suppress(OSError):
+            connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+    transport.abort()

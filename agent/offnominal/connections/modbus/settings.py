@@ -81,9 +81,9 @@ class ModbusConnection(Connection):
         return str(self.serial) if self.host is None else f"{same_host(self.host)}:{self.port}"
 
     def link(self, name: str) -> Link:
-        from offnominal.connections.modbus.link import ModbusLink  # type: ignore
+        from offnominal.connections.modbus.link import ModbusLink
 
-        return ModbusLink(name, self)  # type: ignore
+        return ModbusLink(name, self)
 
     def server(
         self,
@@ -92,6 +92,6 @@ class ModbusConnection(Connection):
         port: int | None = None,
         booleans: Sequence[Address] = (),
     ) -> Server:
-        from offnominal.connections.modbus.server import ModbusServer  # type: ignore
+        from offnominal.connections.modbus.server import ModbusServer
 
-        return ModbusServer(self, tags, outputs, port)  # type: ignore
+        return ModbusServer(self, tags, outputs, port)

@@ -88,9 +88,9 @@ class OpcuaConnection(Connection):
         return f"{same_host(parts.hostname or '')}:{parts.port or DEFAULT_PORT}{parts.path.rstrip('/')}"
 
     def link(self, name: str) -> Link:
-        from offnominal.connections.opcua.link import OpcuaLink  # type: ignore
+        from offnominal.connections.opcua.link import OpcuaLink
 
-        return OpcuaLink(name, self)  # type: ignore
+        return OpcuaLink(name, self)
 
     def server(
         self,
@@ -99,6 +99,6 @@ class OpcuaConnection(Connection):
         port: int | None = None,
         booleans: Sequence[Address] = (),
     ) -> Server:
-        from offnominal.connections.opcua.server import OpcuaServer  # type: ignore
+        from offnominal.connections.opcua.server import OpcuaServer
 
-        return OpcuaServer(self, tags, outputs, port, booleans)  # type: ignore
+        return OpcuaServer(self, tags, outputs, port, booleans)

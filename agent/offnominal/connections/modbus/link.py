@@ -1,0 +1,181 @@
+"""A Modbus link, which its units share in turn."""
+
+import asyncio
+import struct
+from collections import defaultdict, deque
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import cast
+
+from offnominal.connections.base import Address, Link, LinkError, Reader
+from offnominal.connections.modbus.address import ModbusAddress
+from offnominal.connections.modbus.reader import ModbusReader, read_request
+from offnominal.connections.modbus.settings import ModbusConnection
+from offnominal.connections.modbus.wire import RefusedError, UnansweredError, Wire
+
+GATEWAY_EXCEPTIONS = (10, 11)
+REST = 4
+"""Time-outs between two probes of a silent unit, which so takes at most a fifth of a shared link."""
+
+
+@dataclass
+class _Unit:
+    probes: deque[bytes] = field(default_factory=deque)
+    """Reads that show whether it answers. They take turns, since some devices ignore a bad address."""
+    problem: str = ""
+    """Why it is silent. Until a probe is answered, its requests fail without using the link."""
+    owed: int = 0
+    """RTU replies that may still come. They carry no number, so each could pass for a later answer."""
+    probe_at: float = 0.0
+
+
+class ModbusLink(Link):
+    def __init__(self, name: str, settings: ModbusConnection) -> None:
+        super().__init__(name)
+        self.settings = settings
+        self._units: defaultdict[int, _Unit] = defaultdict(_Unit)
+        self._wire: Wire | None = None
+        self._turn = asyncio.Lock()
+        self._trouble = asyncio.Event()
+
+    def reader(self, addresses: Sequence[Address]) -> Reader:
+        reader = ModbusReader(self, cast(Sequence[ModbusAddress], addresses))
+        for request in reader.requests:
+            probes = self._units[request.unit].probes
+            if len(probes) < 8 and request.pdu not in probes:
+                probes.append(request.pdu)
+        return reader
+
+    async def write(self, values: Sequence[tuple[Address, float]]) -> list[str | None]:
+        session = self.session
+        results: list[str | None] = []
+        for address, value in cast(Sequence[tuple[ModbusAddress, float]], values):
+            unit = address.unit(self.settings)
+            if not (probes := self._units[unit].probes):
+                probes.append(read_request(address.table, address.start, address.width))
+            try:
+                await self.ask(unit, self._write_request(address, value), session)
+                results.append(None)
+            except (LinkError, ValueError) as error:
+                results.append(str(error))
+        return results
+
+    def _write_request(self, address: ModbusAddress, value: float) -> bytes:
+        if address.table not in ("holding", "coil"):
+            raise ValueError(f"the {address.table} table is read-only")
+        if address.is_state() and value not in (0, 1):
+            raise ValueError(f"{value:g} is neither true nor false")
+        multiple = self.settings.write_multiple
+        if address.table == "coil":
+            if multiple:
+                return struct.pack(">BHHBB", 15, address.start, 1, 1, int(value))
+            return struct.pack(">BHH", 5, address.start, 0xFF00 if value else 0)
+        if address.bit is not None:
+            register, bit = address.wire_bit()
+            return struct.pack(">BHHH", 22, register, 0xFFFF ^ 1 << bit, int(value) << bit)
+        data = address.encode(value)
+        if address.width == 1 and not multiple:
+            return struct.pack(">BH", 6, address.start) + data
+        return struct.pack(">BHHB", 16, address.start, address.width, len(data)) + data
+
+    async def ask(self, unit: int, request: bytes, session: int) -> bytes:
+        """The reply to a request, which is sent only if `session` still stands when its turn comes."""
+        if unit == 0 and self.settings.rtu:
+            raise LinkError("on RTU, unit 0 is a broadcast to every device")
+        self._admit(unit, session)
+        async with self._turn:
+            return await self._exchange(self._admit(unit, session), unit, request)
+
+    def _admit(self, unit: int, session: int) -> Wire:
+        if self._wire is None or not self.connected or session != self.session:
+            raise LinkError(self.problem or "the link was lost")
+        if problem := self._units[unit].problem:
+            raise LinkError(problem)
+        return self._wire
+
+    async def _exchange(self, wire: Wire, number: int, request: bytes) -> bytes:
+        try:
+            return await wire.exchange(number, request)
+        except (LinkError, asyncio.CancelledError) as error:
+            refused = isinstance(error, RefusedError)
+            absent = isinstance(error, RefusedError) and error.code in GATEWAY_EXCEPTIONS
+            abandoned = isinstance(error, asyncio.CancelledError) or (wire.ended.done() and not refused)
+            unit = self._units[number]
+            if absent or isinstance(error, UnansweredError) or (abandoned and self.settings.rtu):
+                unit.owed += self.settings.rtu and not absent
+                rest = REST if unit.problem else 1
+                unit.probe_at = asyncio.get_running_loop().time() + rest * self.settings.timeout
+                unit.problem = str(error) or f"unit {number} has yet to answer"
+                self._trouble.set()
+            raise
+
+    def _stray(self, number: int) -> None:
+        if (unit := self._units.get(number)) and unit.owed:
+            unit.owed -= 1
+
+    async def _probe(self, wire: Wire, number: int) -> None:
+        """Send a read whose values are thrown away, and readmit the unit if it answers."""
+        unit = self._units[number]
+        try:
+            async with self._turn:
+                await self._exchange(wire, number, unit.probes[0])
+        except LinkError as error:
+            if not isinstance(error, RefusedError) or error.code in GATEWAY_EXCEPTIONS:
+                unit.probes.rotate(-1)
+                unit.problem = str(error)
+                unit.probe_at = max(unit.probe_at, asyncio.get_running_loop().time() + self.settings.timeout)
+                return
+        # That may have been an old reply. Wait until the rest have come or a time-out passes in silence.
+        while owed := unit.owed:
+            await asyncio.wait([wire.ended], timeout=self.settings.timeout)
+            if wire.ended.done():
+                return
+            if unit.owed == owed:
+                unit.owed = 0
+        unit.problem = ""
+
+    async def _hold_session(self) -> None:
+        self._wire = wire = Wire(self.settings, self._stray)
+        wire.ended.add_done_callback(lambda _: self._trouble.set())
+        try:
+            await wire.open()
+            # An open socket proves nothing: a frozen device accepts one, as does a gateway that is taken.
+            for number in sorted(self._probed(), key=lambda n: self._units[n].probe_at):
+                await self._probe(wire, number)
+                if not self._units[number].problem or wire.ended.done():
+                    break
+            self._check(wire)
+            self._up()
+            await self._watch(wire)
+        finally:
+            wire.close("closed")
+
+    def _probed(self) -> dict[int, _Unit]:
+        broadcast = 0 if self.settings.rtu else None
+        return {number: unit for number, unit in self._units.items() if unit.probes and number != broadcast}
+
+    def _check(self, wire: Wire) -> None:
+        if wire.ended.done():
+            raise LinkError(wire.ended.result())
+        problems = [unit.problem for unit in self._probed().values()]
+        if problems and all(problems):
+            raise LinkError(problems[0])
+
+    async def _watch(self, wire: Wire) -> None:
+        clock = asyncio.get_running_loop().time
+        while True:
+            self._trouble.clear()
+            self._check(wire)
+            units = self._probed()
+            silent = [(unit.probe_at, number) for number, unit in units.items() if unit.problem]
+            if not silent or min(silent)[0] > clock():
+                with suppress(TimeoutError):
+                    async with asyncio.timeout_at(min(silent)[0] if silent else None):
+                        await self._trouble.wait()
+                continue
+            await self._probe(wire, min(silent)[1])
+            if clock() - wire.heard > 2 * self.settings.timeout:
+                # Units that are seldom polled must not vouch for a link that has died since.
+                for number in [number for number, unit in units.items() if not unit.problem]:
+                    await self._probe(wire, number)
