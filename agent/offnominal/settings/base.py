@@ -1,7 +1,7 @@
 """The base of every settings class, which words each mistake for the person who wrote the YAML."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cache
 from typing import Any, NamedTuple, Self
 
@@ -51,7 +51,7 @@ class Settings(BaseModel):
             found += settings.mistakes()
             if not found:
                 return settings
-        raise ValidationError.from_exception_data(cls.__name__, [_as_error(m) for m in found])
+        raise refusal(found)
 
 
 @cache
@@ -119,6 +119,10 @@ def _word(detail: ErrorDetails) -> str:
     return f"{detail['msg']}; found {show(found)}."
 
 
-def _as_error(mistake: Mistake) -> InitErrorDetails:
-    kind = PydanticCustomError("mistake", "{message}", {"message": mistake.message})
-    return {"type": kind, "loc": mistake.path, "input": None}
+def refusal(mistakes: Iterable[Mistake]) -> ValidationError:
+    """What a validator raises to report several mistakes, each under its own key."""
+    details: list[InitErrorDetails] = [
+        {"type": PydanticCustomError("mistake", "{text}", {"text": m.message}), "loc": m.path, "input": None}
+        for m in mistakes
+    ]
+    return ValidationError.from_exception_data("settings", details)

@@ -15,7 +15,7 @@ Positive = Annotated[float, Field(strict=True, allow_inf_nan=False, gt=0)]
 NonNegative = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=0)]
 Count = Annotated[int, Field(strict=True, ge=0)]
 
-RESERVED = frozenset([*keyword.kwlist, "true", "false", "time"])
+RESERVED = frozenset([*keyword.kwlist, "true", "false", "pi", "time"])
 
 
 def _as_written(value: Any) -> Any:

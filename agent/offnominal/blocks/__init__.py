@@ -1,0 +1,17 @@
+"""The block types. Each is one module or folder, imported only when a configuration uses it."""
+
+from importlib import import_module
+
+from offnominal.blocks.base import BlockSettings
+
+BLOCKS = {
+    "formula": "formula:FormulaSettings",
+    "kalman": "kalman.settings:KalmanSettings",
+}
+"""Each type's settings, as `module:class` within this package."""
+
+
+def settings_of(kind: str) -> type[BlockSettings]:
+    module, name = BLOCKS[kind].split(":")
+    found: type[BlockSettings] = getattr(import_module(f"{__name__}.{module}"), name)
+    return found

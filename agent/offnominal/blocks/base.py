@@ -1,0 +1,133 @@
+"""What a block type is: settings that say what it reads and gives, and a block that steps."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, ClassVar
+
+from numpy.typing import NDArray
+from pydantic import Field
+
+from offnominal.blocks.training import Training
+from offnominal.findings import Finding
+from offnominal.formula import Formula, Signal
+from offnominal.settings import Mistake, Settings, Text
+from offnominal_kernels import Floats
+
+Model = Mapping[str, Any]
+"""What `fit` learned, as JSON. The keys format, block, type and fingerprint belong to the file."""
+
+State = dict[str, NDArray[Any]]
+
+
+@dataclass(frozen=True)
+class Context:
+    """Where a block stands in its configuration."""
+
+    name: str
+    period: float
+    """Seconds between its samples."""
+    models: Mapping[str, Model] = field(default_factory=dict)
+    """What has been fitted, by block."""
+
+    @property
+    def model(self) -> Model:
+        return self.models[self.name]
+
+
+@dataclass(frozen=True)
+class Fitted:
+    model: Model
+    """May hold numpy arrays and numbers, all finite. They come back from the file as lists and floats."""
+    findings: Sequence[Finding]
+
+
+@dataclass(frozen=True)
+class DesignOptions:
+    """The flags of `design` that ask for a test signal."""
+
+    amplitude: float | None = None
+    duration: float | None = None
+    signal: str | None = None
+    out: Path | None = None
+
+
+class Block(ABC):
+    state: State
+    """Every array that a step changes and a later step needs. Restoring overwrites them in place."""
+
+    watched: str | None = None
+    """An output that holds a code. Each change of it is an event, worded by `explain`."""
+
+    @abstractmethod
+    def step(self, times: Floats, x: Floats, y: Floats) -> None:
+        """Fill all of `y` (rows × outputs) from `x` (rows × reads), NaN being unknown in both.
+
+        Rows are exactly one period apart; `times` (seconds since 1970, or since a recording began) only label
+        them. Outside `while`, `x` is all unknown. The result must not depend on how rows are cut into calls.
+        """
+
+    def explain(self, outputs: Floats) -> str:
+        """What one row of outputs means, for the event of an alarm that depends on this block."""
+        return ""
+
+    def limits(self) -> Mapping[str, Sequence[float]]:
+        """The lines that a report draws across an output."""
+        return {}
+
+
+class BlockSettings(Settings, ABC):
+    """An entry of `blocks`."""
+
+    beside_the_model: ClassVar[frozenset[str]] = frozenset()
+    """Keys that `fit` doesn't use, so that changing them doesn't outdate the model."""
+
+    type: str
+    """The kind of block."""
+    applies: Signal | None = Field(None, alias="while")
+    """The plant state in which it applies. Outside it, it learns nothing and its alarms are suppressed."""
+    description: Text = ""
+    """For people."""
+
+    @abstractmethod
+    def reads(self) -> Sequence[Formula]:
+        """The columns of `x`. The fastest signal among them sets the block's scan."""
+
+    @abstractmethod
+    def outputs(self) -> Sequence[str]:
+        """The columns of `y`, which become the signals `block.output`. An empty name is the block's own."""
+
+    @abstractmethod
+    def build(self, context: Context) -> Block:
+        """Raises ConfigError for what shows only now. `context.model` exists if the block learns."""
+
+    def resolve(self, blocks: Mapping[str, "BlockSettings | None"]) -> Iterator[Mistake]:
+        """Look up other blocks that it names (None if they have mistakes), before `reads` and `outputs`."""
+        return iter(())
+
+    def timing_mistakes(self, period: float) -> Iterator[Mistake]:
+        """What is wrong at this sample period."""
+        return iter(())
+
+    def unfiltered(self) -> Sequence[str]:
+        """Signals that it takes as codes or single results. Tags among them default to `kind: state`."""
+        return []
+
+    def learns(self) -> bool:
+        return False
+
+    def fit_reads(self) -> Sequence[Formula]:
+        """The columns that `fit` gets."""
+        return self.reads()
+
+    def fit(self, context: Context, training: Training) -> Fitted:
+        """Called only if the block learns. Raises DataError, naming what the data lacks."""
+        return Fitted({}, [])
+
+    def design(self, context: Context, options: DesignOptions) -> Sequence[Finding]:
+        """Offline analysis. A block that learns finds its model in `context.models` once it is fitted."""
+        return []
+
+    def signals(self, name: str) -> list[str]:
+        return [f"{name}.{output}" if output else name for output in self.outputs()]

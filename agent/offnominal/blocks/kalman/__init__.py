@@ -1,0 +1,1 @@
+"""The `kalman` block: a linear model and its filter."""

@@ -1,0 +1,55 @@
+"""Packs a discrete filter into the few arrays that its kernel takes, since each argument costs time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from offnominal.blocks.base import Block
+from offnominal.blocks.linear import System, observable_states
+from offnominal_kernels import Floats
+from offnominal_kernels.kalman import INFORMS, NEEDED, UNRELATED, kalman
+
+
+@dataclass(frozen=True)
+class Filter:
+    system: System
+    Q: Floats
+    R: Floats
+    x0: Floats
+    P0: Floats
+    max_gap: int
+    """In samples."""
+
+
+def relations(A: Floats, C: Floats) -> Floats:
+    """States × measurements: what losing a measurement means for a state."""
+    n, m = len(A), len(C)
+    if m == 1:
+        return np.full((n, 1), float(NEEDED))
+    reach = (A != 0) | np.eye(n, dtype=bool)
+    for _ in range(n.bit_length()):
+        reach = reach @ reach
+    informs = ((C != 0) @ reach).T
+    # A state that no measurement sees is only as good as the filter around it.
+    informs[~informs.any(axis=1)] = True
+    found = np.where(informs, float(INFORMS), float(UNRELATED))
+    with_all = observable_states(A, C)
+    for i in range(m):
+        found[with_all & ~observable_states(A, np.delete(C, i, axis=0)), i] = NEEDED
+    return found
+
+
+class KalmanBlock(Block):
+    def __init__(self, design: Filter) -> None:
+        A, B, C, D = design.system.A, design.system.B, design.system.C, design.system.D
+        (n, p), m = B.shape, len(C)
+        system = np.ascontiguousarray(np.vstack([np.hstack([A, B]), np.hstack([C, D])]))
+        noise = np.zeros((n + m, n + m))
+        noise[:n, :n], noise[:n, n:], noise[n:, n:] = design.Q, relations(A, C), design.R
+        prior = np.ascontiguousarray(np.vstack([(design.P0 + design.P0.T) / 2, design.x0]))
+        belief, gaps = prior.copy(), np.tile([0.0, np.inf, design.max_gap], (p + m, 1))
+        self.arrays = system, noise, prior, belief, gaps, np.zeros((n + m + 6, n + m))
+        self.state = {"belief": belief, "gaps": gaps}
+
+    def step(self, times: Floats, x: Floats, y: Floats) -> None:
+        kalman(*self.arrays, x, y)

@@ -1,0 +1,120 @@
+"""A stack machine for formulas. It has no jumps or calls, so a configuration can never run code."""
+
+import math
+
+from offnominal_kernels import Floats, Ints, kernel
+
+# fmt: off
+(
+    LOAD, CONSTANT, STORE,
+    NEG, NOT, KNOWN, ABS, SQRT, EXP, LOG, LOG10, SIN, COS, TAN, TANH, FLOOR, CEIL, ROUND, SIGN,
+    ADD, SUB, MUL, DIV, MOD, POW, MIN, MAX, LT, LE, GT, GE, EQ, NE, AND, OR,
+    IF,
+) = range(36)
+# fmt: on
+
+
+@kernel
+def _unary(op: int, a: float) -> float:
+    if op == KNOWN:
+        return 1.0 if a == a else 0.0
+    if a != a:
+        return a
+    if op == NEG:
+        return -a
+    if op == NOT:
+        return 1.0 if a == 0 else 0.0
+    if op == ABS:
+        return abs(a)
+    if op == SQRT:
+        return math.sqrt(a)
+    if op == EXP:
+        return math.exp(a)
+    if op == LOG:
+        return math.log(a)
+    if op == LOG10:
+        return math.log10(a)
+    if op == SIN:
+        return math.sin(a)
+    if op == COS:
+        return math.cos(a)
+    if op == TAN:
+        return math.tan(a)
+    if op == TANH:
+        return math.tanh(a)
+    if op == FLOOR:
+        return a // 1.0
+    if op == CEIL:
+        return -(-a // 1.0)
+    if op == ROUND:
+        return math.copysign((abs(a) + 0.5) // 1.0, a)
+    return 1.0 if a > 0 else -1.0 if a < 0 else 0.0
+
+
+@kernel
+def _binary(op: int, a: float, b: float) -> float:
+    # One known side can settle `and` and `or` (Kleene's logic). Everything else needs both.
+    if op == AND and (a == 0 or b == 0):
+        return 0.0
+    if op == OR and (abs(a) > 0 or abs(b) > 0):
+        return 1.0
+    if a != a or b != b:
+        return math.nan
+    if op == ADD:
+        return a + b
+    if op == SUB:
+        return a - b
+    if op == MUL:
+        return a * b
+    if op == DIV:
+        return a / b
+    if op == MOD:
+        return a % b
+    if op == POW:
+        return math.pow(a, b)
+    if op == MIN:
+        return min(a, b)
+    if op == MAX:
+        return max(a, b)
+    holds = (
+        (op == LT and a < b)
+        or (op == LE and a <= b)
+        or (op == GT and a > b)
+        or (op == GE and a >= b)
+        or (op == EQ and a == b)
+        or (op == NE and a != b)
+        or op == AND
+    )
+    return 1.0 if holds else 0.0
+
+
+@kernel
+def evaluate(code: Ints, memory: Floats, source: Floats, target: Floats) -> None:
+    """Run `code` (steps × [op, argument]) on each row of `source`, storing into that row of `target`.
+
+    `memory` holds the constants, and the stack grows down from its end.
+    """
+    for row in range(source.shape[0]):
+        top = memory.shape[0]
+        for step in range(code.shape[0]):
+            op, argument = code[step, 0], code[step, 1]
+            if op == STORE:
+                target[row, argument] = memory[top]
+                top += 1
+                continue
+            if op == LOAD:
+                top -= 1
+                value = source[row, argument]
+            elif op == CONSTANT:
+                top -= 1
+                value = memory[argument]
+            elif op < ADD:
+                value = _unary(op, float(memory[top]))
+            elif op < IF:
+                top += 1
+                value = _binary(op, float(memory[top]), float(memory[top - 1]))
+            else:
+                top += 2
+                test = memory[top]
+                value = test if test != test else memory[top - 1] if test != 0 else memory[top - 2]
+            memory[top] = value if math.isfinite(value) else math.nan
