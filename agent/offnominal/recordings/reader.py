@@ -11,10 +11,9 @@ import polars as pl
 
 from offnominal.errors import DataError, UserError
 from offnominal.recordings.intake import Intake
-from offnominal.recordings.live import Floats
 from offnominal.recordings.notes import Done, Notes, counted, quoted, some
 from offnominal.recordings.settings import RecordingSettings
-from offnominal.recordings.streams.grid import Grid, Tap, as_stamped, count_ticks, slack_of, windows
+from offnominal.recordings.streams.grid import Grid, Tap, Window, as_stamped, count_ticks, slack_of, windows
 from offnominal.recordings.streams.order import in_order
 from offnominal.recordings.streams.rhythm import Rhythm, long_wait, rhythm_of, sample_steps
 from offnominal.recordings.streams.spool import EMPTY, Stream
@@ -131,15 +130,20 @@ class Recording:
             example = self.clock.brief(self.start if self.timed else 0).removesuffix(" s")
             raise UserError(f"{quoted(text)} {error} {self.path} begins at {example}.") from None
 
-    def polls(
-        self, grids: Mapping[str, Grid], done: Done | None = None
-    ) -> Iterator[dict[str, tuple[Floats, Floats]]]:
-        """Window after window, each scan's ticks and its values at them."""
+    def duration(self, poll: float) -> float:
+        """Seconds from the first row to the last, given the fastest poll period."""
+        return (self.end - self.start) * (1.0 if self.timed else poll)
+
+    def polls(self, grids: Mapping[str, Grid], done: Done | None = None, width: int = 0) -> Iterator[Window]:
+        """Window after window, each scan's ticks and its values at them.
+
+        `width` is how many values the caller makes of each tick. Windows are cut to keep those few.
+        """
         scale = 1.0 if self.timed else min(grid.poll for grid in grids.values())
         taps = {scan: self._taps(grid, scale) for scan, grid in grids.items()}
-        counts, slacks = {}, {}
+        counts = {}
         for scan, grid in grids.items():
-            slacks[scan] = slack = max([slack_of(Rhythm(), grid.poll), *(tap.slack for tap in taps[scan])])
+            slack = max([slack_of(Rhythm(), grid.poll), *(tap.slack for tap in taps[scan])])
             counts[scan] = count = count_ticks((self.end - self.start) * scale, grid.poll, slack)
             if count > _MOST_TICKS or count > max(_MOST_IDLE_TICKS, 1000 * self.rows):
                 raise DataError(
@@ -147,19 +151,11 @@ class Recording:
                     f"{self.clock.brief(self.end)} make {count:,} polls of {format_duration(grid.poll)}. "
                     "Remove any stray time, split the file at its long gaps, or poll less often."
                 )
-        polled = windows(self.start * scale, grids, counts, taps, done)
-        if not self._stamps.rows:
-            return polled
-        # Rows with jitter were not written by the service, and their ticks stay evenly spaced.
-        stamps = {
-            scan: Tap(self._stamps, [0, 1], [0, 1], math.inf, slack, np.empty(0))
-            for scan, slack in slacks.items()
-            if slack < grids[scan].poll / 100
-        }
-        return (
-            {s: (as_stamped(stamps[s], t) if s in stamps and len(t) else t, v) for s, (t, v) in w.items()}
-            for w in polled
-        )
+        polled = windows(self.start * scale, grids, counts, taps, done, width)
+        # Several scans are joined by their times, so those must stay steady.
+        if len(grids) == 1 and self._stamps.rows and self.even and slack < grid.poll / 100:
+            return as_stamped(polled, Tap(self._stamps, [0, 1], [0, 1], math.inf, slack, np.empty(0)))
+        return polled
 
     def _taps(self, grid: Grid, scale: float) -> list[Tap]:
         taps: dict[tuple[Stream, float | None], Tap] = {}

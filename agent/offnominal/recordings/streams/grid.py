@@ -12,6 +12,8 @@ from offnominal.recordings.notes import Done
 from offnominal.recordings.streams.rhythm import Rhythm
 from offnominal.recordings.streams.spool import EMPTY, Stream
 
+Window = dict[str, tuple[Floats, Floats]]
+
 _WINDOW_CELLS = 400_000
 _WINDOW_TICKS = 32768
 _ROUNDING = 2e-6
@@ -60,12 +62,18 @@ class Tap:
             out[start:end, self.targets] = taken
 
 
-def as_stamped(stamps: Tap, ticks: Floats) -> Floats:
-    """The times that a live run gave these ticks. `stamps` holds each row's steady time and its stamp."""
-    rows = np.empty((len(ticks), 2))
-    stamps.fill(ticks, rows)
-    since = ticks - rows[:, 0]
-    return rows[:, 1] + np.where(since > stamps.slack, since, 0)
+def as_stamped(polled: Iterator[Window], stamps: Tap) -> Iterator[Window]:
+    """One scan's ticks with the times that a live run gave them. Within a window, times never go back.
+
+    `stamps` holds each row's steady time and its stamp.
+    """
+    for window in polled:
+        ((scan, (ticks, values)),) = window.items()
+        stamps.fill(ticks, rows := np.empty((len(ticks), 2)))
+        since = ticks - rows[:, 0]
+        times = rows[:, 1] + np.where(since > stamps.slack, since, 0)
+        for start, end in pairwise([0, *(np.flatnonzero(np.diff(times) <= 0) + 1), len(times)]):
+            yield {scan: (times[start:end], values[start:end])}
 
 
 def slack_of(rhythm: Rhythm, poll: float) -> float:
@@ -85,10 +93,11 @@ def windows(
     counts: Mapping[str, int],
     taps: Mapping[str, list[Tap]],
     done: Done | None,
-) -> Iterator[dict[str, tuple[Floats, Floats]]]:
+    width: int,
+) -> Iterator[Window]:
     fastest = min(grid.poll for grid in grids.values())
     cells = sum(len(grid.columns) * fastest / grid.poll for grid in grids.values())
-    size = int(min(_WINDOW_TICKS, max(16, _WINDOW_CELLS / max(cells, 1))))
+    size = int(min(_WINDOW_TICKS, max(16, _WINDOW_CELLS / max(cells, width, 1))))
     given = dict.fromkeys(grids, 0)
     # Windows end between two ticks, so that rounding cannot part two scans' ticks of one moment.
     edge = -0.5

@@ -1,0 +1,1 @@
+"""Backtests: a recording goes through the engine that `run` uses, into files and a report."""

@@ -1,0 +1,102 @@
+"""The sections of a backtest's report. In a large plant, what lies behind the busiest alarms comes first."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from offnominal.findings import Finding, Plot, Series, Text
+from offnominal.offline.replay import verdict
+from offnominal.offline.replay.alarm_load import FLOOD, FLOOD_SPAN
+from offnominal.offline.replay.backtest import Backtest, column_of
+from offnominal.offline.replay.conditions import block_limits
+
+_MOST_ALARMS, _MOST_HINTS, _MOST_OUTPUTS, _MOST_TAGS = 12, 12, 24, 24
+"""That are plotted."""
+
+
+def sections(backtest: Backtest) -> dict[str, list[Finding]]:
+    config, load = backtest.config, backtest.load
+    alarms = verdict.busiest_first(backtest)
+    raised = [alarm for alarm in alarms if load.histories[alarm].activations]
+    behind: dict[str, list[str]] = {}
+    for alarm in raised:
+        for names in config.upstream(config.alarms[alarm].when.names):
+            for name in names:
+                behind.setdefault(name, []).append(alarm)
+    rank = {alarm: place for place, alarm in enumerate(raised)}
+
+    def urgency(name: str) -> int:
+        return rank[behind[name][0]] if name in behind else len(rank)
+
+    def trend(name: str, owner: str, limits: Sequence[float] = ()) -> Plot:
+        return Plot(
+            name,
+            [backtest.trends.series(name)],
+            y_label=verdict.unit_of(backtest, name),
+            limits=limits,
+            spans=backtest.trends.spans(*behind.get(owner, ())),
+            over_time=True,
+        )
+
+    limits = {name: lines for block in config.blocks for name, lines in block_limits(block, backtest.engine).items()}
+    outputs = sorted(config.block_of, key=lambda s: (urgency(config.block_of[s]), s not in limits))
+    named = _named_in_details(backtest)
+    tags = sorted(config.tags, key=lambda tag: (urgency(tag), tag not in named))
+    return {
+        "Summary": verdict.summary(backtest, 1000),
+        "Alarms": [
+            *([Text("Shading shows when an alarm was active, and dashes are limits.")] if alarms else []),
+            *(plot for alarm in alarms[:_MOST_ALARMS] for plot in _alarm_plots(backtest, alarm)),
+            *_rest(len(alarms), _MOST_ALARMS, "alarms"),
+            *([verdict.periods(backtest)] if raised else []),
+        ],
+        "Alarm rates": [*verdict.rates(backtest), *_rate_plot(backtest)] if raised else [],
+        "Hints": [
+            *(trend(name, name, config.hints[name].limits or ()) for name in list(config.hints)[:_MOST_HINTS]),
+            *_rest(len(config.hints), _MOST_HINTS, "hints"),
+        ],
+        "Blocks": [
+            *(trend(name, config.block_of[name], limits.get(name, ())) for name in outputs[:_MOST_OUTPUTS]),
+            *_rest(len(outputs), _MOST_OUTPUTS, "outputs"),
+        ],
+        "Tags": [*(trend(name, name) for name in tags[:_MOST_TAGS]), *_rest(len(tags), _MOST_TAGS, "tags")],
+        "Signals": [verdict.signals(backtest)],
+        "Recording": [Text(note) for note in backtest.recording.notes],
+    }
+
+
+def _named_in_details(backtest: Backtest) -> set[str]:
+    """The signals that blocks have blamed."""
+    return {word for period in backtest.load.periods for word in re.findall(r"\w+", period.detail)}
+
+
+def _rest(number: int, drawn: int, noun: str) -> list[Text]:
+    return [Text(f"{drawn} of {number:,} {noun} are drawn. All are in signals.csv.")] * (number > drawn)
+
+
+def _alarm_plots(backtest: Backtest, alarm: str) -> list[Plot]:
+    return [
+        Plot(
+            f"{alarm}: {backtest.config.alarms[alarm].when}"[:200],
+            [backtest.trends.series(column_of(curve), label) for label, curve in view.curves.items()],
+            y_label=verdict.unit_of(backtest, next(iter(view.curves))),
+            limits=view.limits,
+            spans=backtest.trends.spans(alarm),
+            over_time=True,
+        )
+        for view in backtest.views[alarm]
+    ]
+
+
+def _rate_plot(backtest: Backtest) -> list[Plot]:
+    load = backtest.load
+    if backtest.end - load.start < 2 * FLOOD_SPAN:
+        return []
+    spans = np.array(sorted({0, *load.by_span, *(span + 1 for span in load.by_span)}))
+    times = np.append(load.start + spans * FLOOD_SPAN, backtest.end).clip(max=backtest.end)
+    counts = [load.by_span[span] for span in spans]
+    series = Series("", times, [*counts, counts[-1]], "steps")
+    floods = [(flood.start, flood.end) for flood in load.floods]
+    title = "Activations in each ten minutes, against the limit of a flood"
+    return [Plot(title, [series], limits=[FLOOD], spans=floods, over_time=True)]

@@ -1,0 +1,65 @@
+"""What the report keeps of the rows: each column's extremes in each of a fixed number of stretches."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from offnominal.findings import Series
+from offnominal.recordings.live import Floats
+
+_MOST_STRETCHES, _FEWEST_STRETCHES = 1600, 200
+_CELLS = 2_000_000
+
+
+class Trends:
+    def __init__(self, columns: Sequence[str], most_rows: int) -> None:
+        self.places = {name: at for at, name in enumerate(columns)}
+        stretches = min(_MOST_STRETCHES, max(_FEWEST_STRETCHES, _CELLS // len(columns)))
+        self._width = math.ceil(most_rows / stretches)
+        self._low, self._high = np.full((2, math.ceil(most_rows / self._width), len(columns)), np.nan)
+        self._from, self._to = np.full((2, len(self._low)), np.nan)
+        self._known, self._sum = np.zeros((2, len(columns)))
+        self.rows = 0
+
+    def add(self, times: Floats, values: Floats) -> None:
+        if not len(times):
+            return
+        stretch, starts = np.unique((self.rows + np.arange(len(times))) // self._width, return_index=True)
+        for extreme, kept, rows in (
+            (np.fmin, self._low, values),
+            (np.fmax, self._high, values),
+            (np.fmin, self._from, times),
+            (np.fmax, self._to, times),
+        ):
+            kept[stretch] = extreme(kept[stretch], extreme.reduceat(rows, starts))
+        known = ~np.isnan(values)
+        self._known += known.sum(axis=0)
+        with np.errstate(over="ignore", invalid="ignore"):
+            self._sum += values.sum(axis=0, where=known)
+        self.rows += len(times)
+
+    def series(self, column: str, label: str = "") -> Series:
+        """A line that passes through the lowest and the highest value of every stretch."""
+        low, high = self._low[:, self.places[column]], self._high[:, self.places[column]]
+        if self._width == 1:
+            whole = np.array_equal(low, low.round(), equal_nan=True)
+            return Series(label or column, self._from, low, "steps" if whole else "line")
+        falling = np.diff(low, prepend=low[0]) < 0
+        ends = np.where(falling, high, low), np.where(falling, low, high)
+        return Series(label or column, np.ravel([self._from, self._to], "F"), np.ravel(ends, "F"))
+
+    def spans(self, *alarms: str) -> list[tuple[float, float]]:
+        """When any of these alarms was active."""
+        active = (self._high[:, [self.places[alarm] for alarm in alarms]] > 0).any(axis=1)
+        starts, ends = np.flatnonzero(np.diff(active, prepend=False, append=False)).reshape(-1, 2).T
+        until = np.fmax(self._to, np.append(self._from[1:], np.nan))
+        return list(zip(self._from[starts].tolist(), until[ends - 1].tolist(), strict=True))
+
+    def summary(self, column: str) -> tuple[float, float, float, float]:
+        """The share of rows in which it is known; then its lowest, mean and highest value."""
+        at = self.places[column]
+        if not (known := float(self._known[at])):
+            return 0.0, math.nan, math.nan, math.nan
+        low, high = float(np.nanmin(self._low[:, at])), float(np.nanmax(self._high[:, at]))
+        return known / self.rows, low, float(self._sum[at]) / known, high
