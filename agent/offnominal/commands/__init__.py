@@ -11,6 +11,7 @@ from offnominal.errors import UserError
 
 COMMANDS: dict[str, str] = {
     "init": "init",
+    "replay": "replay",
 }
 """Each command's function, by the module that holds it."""
 

@@ -63,7 +63,7 @@ class AlarmLoad:
         self.start = start
         self.histories = {name: History(start) for name in alarms}
         self.periods: list[Period] = []
-        """The first of them."""
+        """The first of them, and the first of each alarm."""
         self.floods: list[Flood] = []
         self.busiest = 0
         """The most activations within any `FLOOD_SPAN`."""
@@ -79,7 +79,7 @@ class AlarmLoad:
         history.state = state
         if state == "active" and history.period is None:
             history.activate(period := Period(alarm, time, detail))
-            if len(self.periods) < MOST_LISTED:
+            if len(self.periods) < MOST_LISTED or history.activations == 1:
                 self.periods.append(period)
             self._count(time)
         elif state in ("normal", "suppressed") and history.period:

@@ -40,7 +40,9 @@ class Backtest:
     def run(self, signals: Path, events: Path, done: Done) -> None:
         config, engine, recording = self.config, self.engine, self.recording
         grids = {
-            scan: Grid(config.scans[scan].poll, [config.column(t) for t in tags], [config.tags[t].hold for t in tags])
+            scan: Grid(
+                config.scans[scan].poll, [config.column(t) for t in tags], [config.tags[t].hold for t in tags]
+            )
             for scan, tags in config.tags_of.items()
         }
         windows = recording.polls(grids, done, len(engine.columns))
@@ -62,5 +64,7 @@ class Backtest:
                     writer.write(times, values)
                     self.start = self.start if self.trends.rows else float(times[0])
                     self.end = float(times[-1])
-                    self.trends.add(times, np.hstack([values, self._derive(table)]) if self._derive else values)
+                    self.trends.add(
+                        times, np.hstack([values, self._derive(table)]) if self._derive else values
+                    )
         self.load.finish(self.end + self.period)

@@ -41,10 +41,13 @@ def _views(condition: Formula, engine: Engine) -> Iterator[View]:
         for operand in condition.operands():
             yield from _views(operand, engine)
     elif operation in COMPARISONS and condition.names:
-        sides = dict(zip(("left side", "right side"), condition.operands(), strict=True))
+        sides = dict(zip(("left", "right"), condition.operands(), strict=True))
         fixed = [side for side in sides.values() if not side.names]
         limits = Program(fixed, {})(np.zeros((1, 1)))[0].tolist() if fixed else []
-        yield View({side.name or label: side for label, side in sides.items() if side.names}, limits)
+        curves = {
+            s.name or f"{at} side, from {', '.join(s.names[:4])}": s for at, s in sides.items() if s.names
+        }
+        yield View(curves, limits)
     elif scores := _scores_behind(condition.name, engine):
         yield from scores
     elif condition.names:

@@ -39,8 +39,12 @@ def sections(backtest: Backtest) -> dict[str, list[Finding]]:
             over_time=True,
         )
 
-    limits = {name: lines for block in config.blocks for name, lines in block_limits(block, backtest.engine).items()}
-    outputs = sorted(config.block_of, key=lambda s: (urgency(config.block_of[s]), s not in limits))
+    limits = {
+        name: lines for block in config.blocks for name, lines in block_limits(block, backtest.engine).items()
+    }
+    outputs = sorted(
+        config.block_of, key=lambda s: (urgency(config.block_of[s]), s not in limits, s.endswith("_sigma"))
+    )
     named = _named_in_details(backtest)
     tags = sorted(config.tags, key=lambda tag: (urgency(tag), tag not in named))
     return {
@@ -53,7 +57,10 @@ def sections(backtest: Backtest) -> dict[str, list[Finding]]:
         ],
         "Alarm rates": [*verdict.rates(backtest), *_rate_plot(backtest)] if raised else [],
         "Hints": [
-            *(trend(name, name, config.hints[name].limits or ()) for name in list(config.hints)[:_MOST_HINTS]),
+            *(
+                trend(name, name, config.hints[name].limits or ())
+                for name in list(config.hints)[:_MOST_HINTS]
+            ),
             *_rest(len(config.hints), _MOST_HINTS, "hints"),
         ],
         "Blocks": [

@@ -48,10 +48,14 @@ def _share(backtest: Backtest, alarm: str, state: str) -> float:
     return seconds.get(state, 0.0) / (sum(seconds.values()) or 1.0)
 
 
+def _untested(backtest: Backtest, alarm: str) -> bool:
+    return _share(backtest, alarm, "unknown") + _share(backtest, alarm, "suppressed") > 0.5
+
+
 def _warnings(backtest: Backtest) -> list[str]:
     config, load, spacing = backtest.config, backtest.load, backtest.recording.spacing
     found = list(config.warnings)
-    if blind := [a for a in config.alarms if _share(backtest, a, "unknown") + _share(backtest, a, "suppressed") > 0.5]:
+    if blind := [alarm for alarm in config.alarms if _untested(backtest, alarm)]:
         found.append(f"Unknown or suppressed for most of the time, and so hardly tested: {some(blind)}.")
     if dark := [tag for tag in config.tags if not backtest.trends.summary(tag)[0]]:
         found.append(f"Never known: {some(dark)}. Look at their `range`, `frozen` and `hold`.")
@@ -79,7 +83,15 @@ def rates(backtest: Backtest) -> list[Finding]:
     span = backtest.trends.rows * backtest.period
     flooded = sum(flood.end - flood.start for flood in load.floods)
     chattering = sum(history.chatters > 0 for history in load.histories.values())
-    header = ["activations", "per day", "per 10 min", "most in 10 min", "floods", "in flood %", "chattering alarms"]
+    header = [
+        "activations",
+        "per day",
+        "per 10 min",
+        "most in 10 min",
+        "floods",
+        "in flood %",
+        "chattering alarms",
+    ]
     per_second = load.activations / span
     row = [load.activations, per_second * _DAY, per_second * FLOOD_SPAN, load.busiest, len(load.floods)]
     floods = [[brief(f.start), format_duration(f.end - f.start), f.activations] for f in load.floods]
@@ -111,19 +123,21 @@ def periods(backtest: Backtest) -> Table:
         ]
         for period in load.periods
     ]
-    return Table(_listed("Alarm periods", load.activations), ["alarm", "from", "to", "lasted", "message"], rows)
+    return Table(
+        _listed("Alarm periods", load.activations), ["alarm", "from", "to", "lasted", "message"], rows
+    )
 
 
 def _listed(title: str, number: int) -> str:
-    return title + f" (the first {MOST_LISTED} of {number:,}; see events.jsonl)" * (number > MOST_LISTED)
+    return title + f" (the first of {number:,}; the rest follow from events.jsonl)" * (number > MOST_LISTED)
 
 
 def signals(backtest: Backtest) -> Table:
     rows = []
     for name in backtest.engine.signals:
         if name not in backtest.config.alarms:
-            known, *extent = backtest.trends.summary(name)
-            rows.append((name, unit_of(backtest, name), _rounded(100 * known), *extent))
+            known, low, mean, high = backtest.trends.summary(name)
+            rows.append((name, unit_of(backtest, name), _rounded(100 * known), low, mean, high))
     title = "Every signal"
     if len(rows) > _MOST_SIGNALS:
         title = f"The {_MOST_SIGNALS:,} of {len(rows):,} signals that were known least"

@@ -84,7 +84,7 @@ def _figure(finding: Plot | Surface, clock: Clock | None) -> str:
         keys = [
             f'<span><i class="{s.style}" style="background:{colour_of(i)}"></i>{_text(s.label)}</span>'
             for i, s in enumerate(finding.series)
-            if s.label and (len(finding.series) > 1 or s.label not in finding.title)
+            if s.label and (len(finding.series) > 1 or s.label != finding.title)
         ]
     source = "data:image/svg+xml;base64," + b64encode(picture(finding, clock)).decode()
     return (
