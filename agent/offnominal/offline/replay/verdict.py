@@ -72,7 +72,7 @@ def _warnings(backtest: Backtest) -> list[str]:
     poll = min(scan.poll for scan in config.scans.values())
     if spacing and backtest.recording.even and spacing > 1.5 * poll:
         found.append(
-            f"The rows are {format_duration(spacing)} apart and the scan polls every {format_duration(poll)}, "
+            f"The rows are {format_duration(spacing)} apart and the polls {format_duration(poll)}, "
             "so each value is seen several times. The live plant will look noisier than this."
         )
     return found
