@@ -83,6 +83,9 @@ class BlockSettings(Settings, ABC):
     beside_the_model: ClassVar[frozenset[str]] = frozenset()
     """Keys that `fit` doesn't use, so that changing them doesn't outdate the model."""
 
+    designs_tests: ClassVar[bool] = False
+    """Whether `design` takes the options for a test signal."""
+
     type: str
     """The kind of block."""
     applies: Signal | None = Field(None, alias="while")

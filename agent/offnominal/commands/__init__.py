@@ -11,6 +11,8 @@ from offnominal.errors import UserError
 
 COMMANDS: dict[str, str] = {
     "init": "init",
+    "fit": "fit",
+    "design": "design",
     "replay": "replay",
 }
 """Each command's function, by the module that holds it."""

@@ -1,0 +1,50 @@
+"""`offnominal fit`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from offnominal.commands.options import ConfigPath, configuration
+
+
+def fit(
+    path: ConfigPath,
+    data: Annotated[list[Path], typer.Argument(metavar="DATA...", help="Recordings of the healthy plant.")],
+    start: Annotated[
+        str | None, typer.Option("--from", metavar="TIME", help="Leave out what is earlier than this.")
+    ] = None,
+    end: Annotated[
+        str | None, typer.Option("--to", metavar="TIME", help="Leave out this time and what is later.")
+    ] = None,
+    exclude: Annotated[
+        list[str] | None,
+        typer.Option(metavar="TIME..TIME", help="Leave out a stretch, such as a known fault. Repeatable."),
+    ] = None,
+) -> None:
+    """Fit every block that learns, from healthy data."""
+    from offnominal.config.models import folder_of
+    from offnominal.findings import Finding, Text
+    from offnominal.offline.fit import fit_blocks, save_models
+    from offnominal.offline.report.html import write_report
+    from offnominal.offline.report.terminal import show
+    from offnominal.offline.samples import Selection
+
+    config = configuration(path)
+    if not any(block.learns() for block in config.blocks.values()):
+        print(f"No block of {path} learns from data, so there is nothing to fit.")
+        return
+    result = fit_blocks(config, data, Selection(start, end, tuple(exclude or ())))
+    saved = save_models(config, result)
+
+    sections: dict[str, list[Finding]] = {
+        f"{name} ({config.blocks[name].type})": findings for name, findings in result.findings.items()
+    }
+    notes: list[Finding] = [Text(f"{r.path.name}: {note}") for r in result.recordings for note in r.notes]
+    report = folder_of(config) / "report.html"
+    write_report(report, f"Fit of {path.name}", {**sections, "The data": notes}, result.recordings[0].clock)
+    show(notes)
+    for heading, findings in sections.items():
+        print(f"\n{heading}")
+        show(findings)
+    print(f"\nWrote {', '.join(map(str, saved))} and {report}.")

@@ -1,0 +1,49 @@
+"""Arguments that several commands take."""
+
+import math
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from offnominal.errors import UserError
+
+if TYPE_CHECKING:
+    from offnominal.config import Config
+
+ConfigPath = Annotated[Path, typer.Argument(metavar="CONFIG", help="The configuration, a YAML file.")]
+For = Annotated[
+    str | None,
+    typer.Option(
+        "--for", metavar="DURATION", help="Stop after this long on the plant's clock, such as 30s or 8h."
+    ),
+]
+Speed = Annotated[
+    float,
+    typer.Option(metavar="FACTOR", help="Run the plant's clock this much faster. Only for simulated plants."),
+]
+
+
+def configuration(path: Path) -> "Config":
+    from offnominal.config import load
+
+    config = load(path)
+    for warning in config.warnings:
+        print(f"Warning: {warning}", file=sys.stderr)
+    return config
+
+
+def duration(flag: str, text: str | None, default: float = math.inf) -> float:
+    from offnominal.settings import parse_duration
+
+    try:
+        return default if text is None else parse_duration(text)
+    except ValueError as error:
+        raise UserError(f"{flag}: {error}") from None
+
+
+def checked_speed(speed: float) -> float:
+    if not 0 < speed <= 1e6:
+        raise UserError(f"--speed: expected a factor above 0 and up to a million, found {speed:g}.")
+    return speed
