@@ -124,6 +124,10 @@ class Link(ABC):
         share a request, within which a server chooses its own order: what must come later takes a later call.
         """
 
+    @abstractmethod
+    async def examine(self, address: Address, limits: Sequence[float] | None) -> str:
+        """What an output is, found out without writing. A LinkError says why it can't take `limits`."""
+
 
 class Server(ABC):
     """Serves addresses on loopback, for simulators. Used as an asynchronous context manager."""

@@ -30,6 +30,13 @@ class _Unit:
     probe_at: float = 0.0
 
 
+def _harmless(request: bytes) -> bytes:
+    """The request itself if it reads, and otherwise a read of the first address that it writes."""
+    if request[0] <= 4:
+        return request
+    return read_request("coil" if request[0] in (5, 15) else "holding", int.from_bytes(request[1:3]), 1)
+
+
 class ModbusLink(Link):
     def __init__(self, name: str, settings: ModbusConnection) -> None:
         super().__init__(name)
@@ -52,14 +59,19 @@ class ModbusLink(Link):
         results: list[str | None] = []
         for address, value in cast(Sequence[tuple[ModbusAddress, float]], values):
             unit = address.unit(self.settings)
-            if not (probes := self._units[unit].probes):
-                probes.append(read_request(address.table, address.start, address.width))
             try:
                 await self.ask(unit, self._write_request(address, value), session)
                 results.append(None)
             except (LinkError, ValueError) as error:
                 results.append(str(error))
         return results
+
+    async def examine(self, address: Address, limits: Sequence[float] | None) -> str:
+        assert isinstance(address, ModbusAddress)
+        request = read_request(address.table, address.start, address.width)
+        await self.ask(address.unit(self.settings), request, self.session)
+        function = self._write_request(address, address.offset)[0]
+        return f"exists; only a write would show whether it takes function {function}"
 
     def _write_request(self, address: ModbusAddress, value: float) -> bytes:
         if address.table not in ("holding", "coil"):
@@ -84,6 +96,8 @@ class ModbusLink(Link):
         if unit == 0 and self.settings.rtu:
             raise LinkError("on RTU, unit 0 is a broadcast to every device")
         self._admit(unit, session)
+        if not (probes := self._units[unit].probes):
+            probes.append(_harmless(request))
         async with self._turn:
             return await self._exchange(self._admit(unit, session), unit, request)
 

@@ -46,6 +46,16 @@ class OpcuaLink(Link):
             return [self.problem] * len(values)
         return await self._writer.write(cast(Sequence[tuple[OpcuaAddress, float]], values))
 
+    async def examine(self, address: Address, limits: Sequence[float] | None) -> str:
+        target = await Writer(self.current()).target(cast(OpcuaAddress, address))
+        if not target.writable:
+            raise LinkError(f"{target.type.name}, but this log-in may not write it")
+        if target.type == ua.VariantType.Boolean and limits is not None and list(limits) != [0, 1]:
+            raise LinkError(f"Boolean, but the value runs from {limits[0]:g} to {limits[-1]:g}")
+        for limit in limits or ():
+            target.encode(limit)
+        return f"{target.type.name}, writable"
+
     async def _hold_session(self) -> None:
         client = None
         try:

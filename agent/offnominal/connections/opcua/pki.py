@@ -2,7 +2,6 @@
 
 import datetime
 import fcntl
-import ipaddress
 import os
 import socket
 from pathlib import Path
@@ -30,17 +29,18 @@ class Identity(NamedTuple):
     @property
     def uri(self) -> str:
         """The application URI, which a server compares with the one in the certificate."""
-        uris = _alternative_names(self.certificate).get_values_for_type(x509.UniformResourceIdentifier)
+        uris = _alternative_names(self.certificate, x509.UniformResourceIdentifier)
         if not uris:
             raise LinkError("the certificate has no application URI among its subject alternative names")
         return uris[0]
 
 
-def _alternative_names(certificate: x509.Certificate) -> x509.SubjectAlternativeName:
+def _alternative_names(certificate: x509.Certificate, kind: type[x509.GeneralName]) -> list[str]:
     try:
-        return certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
+        names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
     except x509.ExtensionNotFound:
-        return x509.SubjectAlternativeName([])
+        return []
+    return [str(name.value) for name in names if isinstance(name, kind)]
 
 
 def fingerprint(certificate: x509.Certificate) -> str:
@@ -189,17 +189,12 @@ def _issued(certificate: x509.Certificate, issuer: x509.Certificate) -> bool:
     except (ValueError, TypeError, InvalidSignature, LinkError, x509.ExtensionNotFound):
         return False
     # Many servers mark their own certificate as an authority. Trusting one is not trusting what it signs.
-    return authority and not _alternative_names(issuer).get_values_for_type(x509.UniformResourceIdentifier)
+    return authority and not _alternative_names(issuer, x509.UniformResourceIdentifier)
 
 
 def _names_host(certificate: x509.Certificate, url: str) -> bool:
-    host, names = urlsplit(url).hostname or "", _alternative_names(certificate)
-    if host in (name.lower() for name in names.get_values_for_type(x509.DNSName)):
-        return True
-    try:
-        return ipaddress.ip_address(host) in names.get_values_for_type(x509.IPAddress)
-    except ValueError:
-        return False
+    names = _alternative_names(certificate, x509.DNSName) + _alternative_names(certificate, x509.IPAddress)
+    return urlsplit(url).hostname in map(str.lower, names)
 
 
 def _check_revocation(path: Path, certificate: x509.Certificate, issuer: x509.Certificate) -> None:

@@ -150,4 +150,4 @@ def _plain(result: ua.DataValue) -> bytes:
     value = result.Value
     if value is not None and value.VariantType.value > ua.VariantType.Double.value:
         value = ua.Variant("", ua.VariantType.String)
-    return struct_to_binary(ua.DataValue(value, result.StatusCode))
+    return bytes(struct_to_binary(ua.DataValue(value, result.StatusCode)))

@@ -43,7 +43,7 @@ class _Elements(AttributeService):  # type: ignore[misc]
         return whole if fits else None
 
     def read(self, params: ua.ReadParameters) -> list[ua.DataValue]:
-        results = super().read(params)
+        results: list[ua.DataValue] = super().read(params)
         for k, item in enumerate(params.NodesToRead):
             if item.IndexRange and (whole := self._array(item)):
                 results[k] = ua.DataValue(ua.Variant([whole.Value[int(item.IndexRange)]], whole.VariantType))

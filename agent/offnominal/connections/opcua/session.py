@@ -49,7 +49,7 @@ def read_item(node: ua.NodeId, attribute: int = ua.AttributeIds.Value, index: in
 
 def node_attribute(node: ua.NodeId, attribute: int, index: int | None) -> bytes:
     part = _NULL if index is None else struct.pack("<i", len(str(index))) + str(index).encode()
-    return nodeid_to_binary(node) + struct.pack("<I", attribute) + part
+    return bytes(nodeid_to_binary(node)) + struct.pack("<I", attribute) + part
 
 
 def array(items: Sequence[bytes]) -> bytes:
