@@ -1,21 +1,26 @@
 """`offnominal replay`."""
 
+import gc
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from offnominal.commands.options import ConfigPath
+
 _ALARMS_SHOWN = 20
 
 
 def replay(
-    config: Annotated[Path, typer.Argument(metavar="CONFIG", help="The configuration.")],
+    config: ConfigPath,
     data: Annotated[Path, typer.Argument(metavar="DATA", help="A recording, such as a historian's export.")],
     out: Annotated[
         Path, typer.Option(metavar="DIR", help="The folder for signals.csv, events.jsonl and report.html.")
     ],
 ) -> None:
     """Backtest a configuration on a recording. Nothing is connected."""
+    # Collecting while numba and matplotlib load finds nothing, and costs a tenth of a short replay.
+    gc.set_threshold(100_000)
     from offnominal.config import load
     from offnominal.config.models import load_models
     from offnominal.engine import Engine
@@ -28,14 +33,13 @@ def replay(
     from offnominal.offline.replay.verdict import summary
     from offnominal.offline.report.html import write_report
     from offnominal.offline.report.terminal import show
-    from offnominal.recordings.reader import open_recording
+    from offnominal.offline.sources import open_for
     from offnominal.settings import format_duration
 
     plant = load(config)
     outputs.check_folder(out, [config, data])
     engine = Engine(plant, load_models(plant), joined=True)
-    with progress(f"Reading {data.name}") as done:
-        recording = open_recording(data, plant.top.recording, [plant.column(tag) for tag in plant.tags], done)
+    recording = open_for(plant, data, plant.tags)
     backtest = Backtest(engine, recording)
     with outputs.staged(out) as draft:
         with progress("Replaying") as done:

@@ -11,8 +11,9 @@ from offnominal.formula.program import Program
 from offnominal.offline.replay.alarm_load import AlarmLoad
 from offnominal.offline.replay.conditions import views_of
 from offnominal.offline.replay.trends import Trends
+from offnominal.offline.sources import grids
 from offnominal.recordings.notes import Done
-from offnominal.recordings.reader import Grid, Recording
+from offnominal.recordings.reader import Recording
 from offnominal.recordings.writer import TableWriter
 
 
@@ -39,13 +40,7 @@ class Backtest:
 
     def run(self, signals: Path, events: Path, done: Done) -> None:
         config, engine, recording = self.config, self.engine, self.recording
-        grids = {
-            scan: Grid(
-                config.scans[scan].poll, [config.column(t) for t in tags], [config.tags[t].hold for t in tags]
-            )
-            for scan, tags in config.tags_of.items()
-        }
-        windows = recording.polls(grids, done, len(engine.columns))
+        windows = recording.polls(grids(config, config.tags), done, len(engine.columns))
         shown = [engine.columns[name] for name in engine.signals]
         with (
             TableWriter(signals, engine.signals, recording, integers=config.alarms) as writer,

@@ -26,13 +26,16 @@ def sections(backtest: Backtest) -> dict[str, list[Finding]]:
                 behind.setdefault(name, []).append(alarm)
     rank = {alarm: place for place, alarm in enumerate(raised)}
 
+    sigmas = {name: f"{name}_sigma" for name in config.block_of if f"{name}_sigma" in config.block_of}
+
     def urgency(name: str) -> int:
         return rank[behind[name][0]] if name in behind else len(rank)
 
     def trend(name: str, owner: str, limits: Sequence[float] = ()) -> Plot:
+        band = [backtest.trends.band(name, sigmas[name])] if name in sigmas else []
         return Plot(
             name,
-            [backtest.trends.series(name)],
+            [backtest.trends.series(name), *band],
             y_label=verdict.unit_of(backtest, name),
             limits=limits,
             spans=backtest.trends.spans(*behind.get(owner, ())),
@@ -42,9 +45,9 @@ def sections(backtest: Backtest) -> dict[str, list[Finding]]:
     limits = {
         name: lines for block in config.blocks for name, lines in block_limits(block, backtest.engine).items()
     }
-    outputs = sorted(
-        config.block_of, key=lambda s: (urgency(config.block_of[s]), s not in limits, s.endswith("_sigma"))
-    )
+    banded = set(sigmas.values())
+    outputs = [name for name in config.block_of if name not in banded]
+    outputs.sort(key=lambda name: (urgency(config.block_of[name]), name not in limits))
     named = _named_in_details(backtest)
     tags = sorted(config.tags, key=lambda tag: (urgency(tag), tag not in named))
     return {

@@ -49,6 +49,12 @@ class Trends:
         ends = np.where(falling, high, low), np.where(falling, low, high)
         return Series(label or column, np.ravel([self._from, self._to], "F"), np.ravel(ends, "F"))
 
+    def band(self, column: str, sigma: str) -> Series:
+        """Two standard deviations either side of an estimate."""
+        at, reach = self.places[column], 2 * self._high[:, self.places[sigma]]
+        with np.errstate(over="ignore"):
+            return Series("± 2σ", self._from, self._low[:, at] - reach, "band", self._high[:, at] + reach)
+
     def spans(self, *alarms: str) -> list[tuple[float, float]]:
         """When any of these alarms was active."""
         active = (self._high[:, [self.places[alarm] for alarm in alarms]] > 0).any(axis=1)

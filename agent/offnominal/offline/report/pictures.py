@@ -89,6 +89,7 @@ def _draw_plot(axes: Axes, plot: Plot, calendar: Clock | None) -> None:
     unit = _DAY if calendar else 1.0
     for place, series in enumerate(plot.series):
         _draw_series(axes, plot, series, colour_of(place), unit)
+    _look_past_the_bands(axes, plot)
     for limit in _numbers(plot.limits, plot.log_y):
         axes.axhline(limit, color=_RED, linewidth=1, linestyle=(0, (5, 3)))
     if len(plot.spans):
@@ -112,6 +113,24 @@ def _draw_plot(axes: Axes, plot: Plot, calendar: Clock | None) -> None:
             axis.set_minor_formatter("{x:g}" if high < 10 * low else "")
     if plot.over_time:
         _time_axis(axes, plot, calendar, unit)
+
+
+def _look_past_the_bands(axes: Axes, plot: Plot) -> None:
+    """A filter's band is vast at its first samples, and would flatten the line in it."""
+    bands = [series for series in plot.series if series.style == "band" and series.top is not None]
+    lines = [_numbers(series.y) for series in plot.series if series.style != "band"]
+    if not bands or not lines or plot.log_y:
+        return
+    edges = [
+        np.nanquantile(_numbers(e), [0.02, 0.98]).ravel()
+        for b in bands
+        for e in (b.y, b.top)
+        if e is not None
+    ]
+    shown = np.concatenate([*lines, *edges, _numbers(plot.limits), [np.nan]])
+    low, high = np.nanmin(shown), np.nanmax(shown)
+    if high > low:
+        axes.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
 
 
 def _time_axis(axes: Axes, plot: Plot, calendar: Clock | None, unit: float) -> None:

@@ -113,9 +113,14 @@ def _read_iso(cells: pl.Series) -> tuple[Floats, Floats] | None:
     if len(first) < 19 or first[4] != "-" or first[10] not in "T ":
         return None
     utc = first.endswith("Z")
-    form = f"%Y-%m-%d{first[10]}%H:%M:%S%.f{'Z' * utc}"
-    moments = cells.str.to_datetime(form, time_unit="us", strict=False, cache=False)
-    if moments.null_count():
+    # Fields of fixed width are several times as quick again.
+    fixed = {19: "", 23: ".%3f", 26: ".%6f"}.get(len(first) - utc)
+    for fraction in ["%.f"] if fixed is None else [fixed, "%.f"]:
+        form = f"%Y-%m-%d{first[10]}%H:%M:%S{fraction}{'Z' * utc}"
+        moments = cells.str.to_datetime(form, time_unit="us", strict=False, cache=False)
+        if not moments.null_count():
+            break
+    else:
         return None
     walls = moments.to_physical().to_numpy() / 1e6
     if walls.min() < -3e10 or walls.max() > 3e10:
