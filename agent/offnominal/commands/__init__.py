@@ -11,6 +11,9 @@ from offnominal.errors import UserError
 
 COMMANDS: dict[str, str] = {
     "init": "init",
+    "browse": "browse",
+    "trust": "trust",
+    "check": "check",
     "fit": "fit",
     "design": "design",
     "replay": "replay",

@@ -7,12 +7,16 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from offnominal.errors import UserError
+from offnominal.errors import UserError, suggestion
 
 if TYPE_CHECKING:
     from offnominal.config import Config
+    from offnominal.connections.base import Connection
 
 ConfigPath = Annotated[Path, typer.Argument(metavar="CONFIG", help="The configuration, a YAML file.")]
+ConnectionName = Annotated[
+    str, typer.Argument(metavar="CONNECTION", help="The name of one of its connections.")
+]
 For = Annotated[
     str | None,
     typer.Option(
@@ -32,6 +36,15 @@ def configuration(path: Path) -> "Config":
     for warning in config.warnings:
         print(f"Warning: {warning}", file=sys.stderr)
     return config
+
+
+def connection_named(path: Path, name: str) -> "Connection":
+    from offnominal.config.load import load_connections
+
+    connections = load_connections(path)
+    if name not in connections:
+        raise UserError(f'"{name}" is not a connection of {path}. {suggestion(name, connections)}')
+    return connections[name]
 
 
 def duration(flag: str, text: str | None, default: float = math.inf) -> float:

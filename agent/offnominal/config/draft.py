@@ -22,7 +22,7 @@ MAX_SHOWN = 200
 class Draft:
     def __init__(self, path: Path, root: Mapping[str, Any]) -> None:
         self.path, self.root = path, root
-        self.context: dict[str, Any] = {"folder": path.parent, "protocols": {}}
+        self.context: dict[str, Any] = {"path": path, "folder": path.parent, "protocols": {}}
         self.formulas: dict[Where, list[Formula]] = {}
         """The formulas of each entry, whether or not the rest of it is valid."""
         self.mistakes: list[tuple[int, Where, str]] = []

@@ -20,6 +20,9 @@ MAX_TAGS = 50_000
 def load(path: Path) -> Config:
     """Raises ConfigError with every mistake, each on a line of its own."""
     draft, warnings = _read(path)
+    for section, example in (("scans", "main: {poll: 1 s}"), ("tags", "flow: {}")):
+        if draft.root.get(section) in (None, {}):
+            draft.report((section,), f"required, with at least one entry such as `{example}`.")
     connections = _connections(draft)
     top = draft.validate(Document, draft.root, ())
     scans = draft.section("scans", Scan)
@@ -54,6 +57,14 @@ def load(path: Path) -> Config:
     return config
 
 
+def load_connections(path: Path) -> dict[str, Connection]:
+    """For the commands that come before there are any tags."""
+    draft, _ = _read(path)
+    connections = _connections(draft)
+    draft.finish()
+    return connections
+
+
 def _read(path: Path) -> tuple[Draft, list[str]]:
     try:
         with path.open("rb") as file:
@@ -70,19 +81,17 @@ def _read(path: Path) -> tuple[Draft, list[str]]:
     if len(draft.names("tags")) > MAX_TAGS:
         draft.report(("tags",), f"at most {MAX_TAGS:,} are allowed, found {len(draft.names('tags')):,}.")
         draft.finish()
-    for section, example in (("scans", "main: {poll: 1 s}"), ("tags", "flow: {}")):
-        if root.get(section) in (None, {}):
-            draft.report((section,), f"required, with at least one entry such as `{example}`.")
     return draft, [f"{path} is not UTF-8, and was read as Windows-1252."] * assumed
 
 
 def _connections(draft: Draft) -> dict[str, Connection]:
-    found = {}
+    found: dict[str, Connection] = {}
     protocols = draft.context["protocols"] = dict.fromkeys(draft.names("connections"))
     for name, data in draft.entries("connections"):
         if protocol := draft.choice(data, ("connections", name), "protocol", PROTOCOLS):
             protocols[name] = PROTOCOLS[protocol]
             if connection := draft.validate(PROTOCOLS[protocol], data, ("connections", name)):
+                draft.report_all(("connections", name), connection.clashes(found))
                 found[name] = connection
     return found
 

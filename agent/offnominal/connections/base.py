@@ -167,6 +167,10 @@ class Connection(Settings, ABC):
         """Equal for two connections that reach the same server or line."""
         return self.describe()
 
+    def clashes(self, others: Mapping[str, "Connection"]) -> Iterator[Mistake]:
+        """Why it can't be open at the same time as these."""
+        return iter(())
+
     @abstractmethod
     def link(self, name: str) -> Link:
         """A link that is not yet connected. The protocol library is imported here and no earlier."""

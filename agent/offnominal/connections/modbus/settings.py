@@ -1,7 +1,7 @@
 """The settings of a Modbus connection."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
@@ -79,6 +79,12 @@ class ModbusConnection(Connection):
 
     def peer(self) -> str:
         return str(self.serial) if self.host is None else f"{same_host(self.host)}:{self.port}"
+
+    def clashes(self, others: Mapping[str, Connection]) -> Iterator[Mistake]:
+        for name, other in others.items():
+            if self.serial is not None and other.peer() == self.peer():
+                advice = "Units on one line share one connection; give their tags a unit_id."
+                yield Mistake("serial", f"is the port of {name} too. {advice}")
 
     def link(self, name: str) -> Link:
         from offnominal.connections.modbus.link import ModbusLink

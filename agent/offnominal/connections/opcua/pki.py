@@ -47,6 +47,19 @@ def fingerprint(certificate: x509.Certificate) -> str:
     return certificate.fingerprint(hashes.SHA256()).hex()
 
 
+def facts(certificate: x509.Certificate) -> dict[str, str]:
+    found = {
+        "subject": certificate.subject.rfc4514_string(),
+        "issuer": certificate.issuer.rfc4514_string(),
+        "URI": " ".join(_alternative_names(certificate, x509.UniformResourceIdentifier)),
+        "valid": f"{certificate.not_valid_before_utc:%F} to {certificate.not_valid_after_utc:%F}",
+        "SHA-256": fingerprint(certificate),
+        # What most servers call the thumbprint.
+        "SHA-1": certificate.fingerprint(hashes.SHA1()).hex(),
+    }
+    return {key: "".join(filter(str.isprintable, fact)) for key, fact in found.items()}
+
+
 def first_of_chain(der: bytes | None) -> x509.Certificate:
     try:
         assert der
@@ -159,6 +172,11 @@ def check_server(settings: OpcuaConnection, name: str, certificate: x509.Certifi
     """Refuse a server that is not the pinned one, or else is not vouched for by the trust list."""
     shown = fingerprint(certificate)
     if settings.server_certificate is not None:
+        if not _expand(settings.server_certificate).exists():
+            raise LinkError(
+                f"{settings.server_certificate} does not exist. To pin the certificate there, if the "
+                f"server shows the same fingerprint, run: {settings.trust_command(name, shown)}"
+            )
         if certificate != read_certificates(_expand(settings.server_certificate))[0]:
             raise LinkError(
                 f"the server's certificate (SHA-256 {shown}) is not the one in {settings.server_certificate}"
@@ -176,9 +194,24 @@ def check_server(settings: OpcuaConnection, name: str, certificate: x509.Certifi
             why = "was issued for another host" if issuer else "is not trusted"
             raise LinkError(
                 f"the server's certificate {why}. Its SHA-256 fingerprint is {shown}. If the server shows "
-                f"the same, run: offnominal trust CONFIG {name} --fingerprint {shown}"
+                f"the same, run: {settings.trust_command(name, shown)}"
             )
     check_dates(certificate)
+
+
+def trust(settings: OpcuaConnection, name: str, certificate: x509.Certificate) -> Path:
+    """Add it to the trust list, or pin it where the file to pin is yet to be made."""
+    check_dates(certificate)
+    path = trust_list(settings) / f"{name}-{fingerprint(certificate)[:16]}.der"
+    if settings.server_certificate is not None:
+        path = _expand(settings.server_certificate)
+        if path.exists() and read_certificates(path)[0] != certificate:
+            raise LinkError(f"{path} pins another certificate. To replace it, remove that file first")
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        encoding = serialization.Encoding.PEM if path.suffix == ".pem" else DER
+        store(path, certificate.public_bytes(encoding), 0o644)
+    return path
 
 
 def _issued(certificate: x509.Certificate, issuer: x509.Certificate) -> bool:
@@ -194,7 +227,7 @@ def _issued(certificate: x509.Certificate, issuer: x509.Certificate) -> bool:
 
 def _names_host(certificate: x509.Certificate, url: str) -> bool:
     names = _alternative_names(certificate, x509.DNSName) + _alternative_names(certificate, x509.IPAddress)
-    return urlsplit(url).hostname in map(str.lower, names)
+    return urlsplit(url).hostname in [name.lower() for name in names]
 
 
 def _check_revocation(path: Path, certificate: x509.Certificate, issuer: x509.Certificate) -> None:

@@ -1,8 +1,9 @@
 """The settings of an OPC UA connection."""
 
+import shlex
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal
 from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, Field
@@ -63,6 +64,14 @@ class OpcuaConnection(Connection):
     """Use values of Uncertain quality. By default they are unknown, as Bad ones always are."""
     timeout: Period = 5.0
     """How long to wait for a reply before the session is given up."""
+
+    _file: str = "CONFIG"
+
+    def model_post_init(self, context: Any) -> None:
+        self._file = str((context or {}).get("path", self._file))
+
+    def trust_command(self, name: str, fingerprint: str) -> str:
+        return shlex.join(["offnominal", "trust", self._file, name, "--fingerprint", fingerprint])
 
     def mistakes(self) -> Iterator[Mistake]:
         passwords = [key for key in ("password_file", "password_env") if getattr(self, key) is not None]

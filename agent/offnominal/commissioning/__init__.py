@@ -1,0 +1,1 @@
+"""What `check`, `browse` and `trust` do. Nothing here writes to the plant."""
