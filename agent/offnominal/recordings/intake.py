@@ -1,6 +1,5 @@
 """Reads a source once, from end to end, into streams of numbers."""
 
-import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
@@ -8,22 +7,20 @@ import numpy as np
 import polars as pl
 
 from offnominal.errors import DataError
+from offnominal.recordings.by_tag import ByTag
 from offnominal.recordings.live import Floats
-from offnominal.recordings.notes import LINE, Done, Notes, Tally, first_of, quoted, some
+from offnominal.recordings.notes import LINE, Done, Notes, Tally, first_of, quoted
 from offnominal.recordings.settings import RecordingSettings
 from offnominal.recordings.streams.spool import EMPTY, Spool, Stream
-from offnominal.recordings.tables.cells import Kind, key_of, tidy
+from offnominal.recordings.tables.cells import Kind
 from offnominal.recordings.tables.header import Column, find_columns
 from offnominal.recordings.tables.layout import Group, Layout, find_layout
-from offnominal.recordings.tables.names import match_names, shorter_keys, told_apart
+from offnominal.recordings.tables.names import match_names, told_apart
 from offnominal.recordings.tables.numbers import Numbers, find_decimal_mark
 from offnominal.recordings.tables.quality import Quality
 from offnominal.recordings.tables.sources import Source
 from offnominal.recordings.times.column import Times
 
-_STOP = "$RT_OFF$"
-"""WinCC's mark for the moment at which logging stopped."""
-_OWN_MARKS = re.compile(r"\$RT_[A-Z]+\$")
 _SUMMARY = r"(?i)^\s*(total|sum|summe|average|avg|mean|min|minimum|max|maximum|count)s?:?\s*$"
 
 
@@ -48,15 +45,13 @@ class Intake:
             column.name = name
         self.units = {} if layout.tag else {column.name: column.unit for column in values}
         """Every signal in the file."""
-        self._wanted = set(wanted or ())
-        self._keys = None if wanted is None else set(map(key_of, wanted))
         mark = self._decimal_mark(values, settings)
         if wanted is not None and layout.tag is None:
             chosen = set(match_names(wanted, list(self.units)).values())
             for group in layout.groups:
                 group.values = [column for column in group.values if column.name in chosen]
             values = [column for column in values if column.name in chosen]
-        self._numbers = {c.at: Numbers(c.name, c.sample, mark, bool(settings.decimal), notes) for c in values}
+        self._numbers = {c.at: Numbers(c.sample, mark, bool(settings.decimal), notes) for c in values}
         self._qualities = {
             c.at: Quality(layout.qualities[c.at], settings.good_quality, notes)
             for c in values
@@ -78,7 +73,7 @@ class Intake:
         self.stops: list[float] = []
         self.rows_of: dict[str, int] = {}
         """In a long file, for every tag."""
-        self._by_tag: dict[str, Stream] = {}
+        self._by_tag = ByTag(spool, wanted, notes)
         self._untimed, self._wordy = Tally(), 0
         self._read_all(values, done)
 
@@ -105,7 +100,7 @@ class Intake:
         used = sorted({column.at for column in columns if column})
         for batch in self._source.batches(self._start, len(self._all), used):
             if layout.tag:
-                self._take_long(batch, layout.tag)
+                self._take_long(batch, layout.tag, self._by_tag)
             elif not self.times:
                 batch = self._numeric_rows(batch)
                 times = np.arange(len(batch), dtype=np.float64) + self.streams[0].rows
@@ -116,8 +111,11 @@ class Intake:
                 done(self._source.share_read)
         if not self.times and self._wordy > max(10, self.streams[0].rows * len(values) * 0.9):
             raise DataError("holds words where numbers should be. Is it the right file?")
-        self._join_spellings()
-        if not layout.tag and len(self.streams) == 1:
+        if layout.tag:
+            by_tag = self._by_tag
+            self.streams = by_tag.finish()
+            self.units, self.rows_of, self.stops = by_tag.units, by_tag.rows_of, by_tag.stops
+        elif len(self.streams) == 1:
             self.moments = self.streams[0]
         untimed, example = self._untimed.number, self._untimed.example
         if untimed > max(10, self.moments.rows / 10) or (untimed and not self.moments.rows):
@@ -126,26 +124,6 @@ class Intake:
                 "Export the times in one format, or name another column with recording.time_column."
             )
         self._notes.count("Left out {} with no time that can be read", "row", untimed, example)
-
-    def _join_spellings(self) -> None:
-        """`Flow` and `FLOW` are one tag, unless both have a value at one time or both are asked for."""
-        spellings = defaultdict(list)
-        for name in self._by_tag:
-            spellings[key_of(name)].append(name)
-        for first, *others in spellings.values():
-            if not others or len(self._wanted & {first, *others}) > 1:
-                continue
-            streams = [self._by_tag[name] for name in (first, *others)]
-            moments = np.concatenate([np.unique(np.concatenate([t for t, _ in s])) for s in streams])
-            if len(np.unique(moments)) < len(moments):
-                continue
-            for name in others:
-                for times, values in self._by_tag[name]:
-                    streams[0].append(times, values)
-                self.streams.remove(self._by_tag.pop(name))
-                self.rows_of[first] += self.rows_of.pop(name)
-                del self.units[name]
-            self._notes.count("Joined {} with another spelling", "tag", len(others), some([first, *others]))
 
     def _take_wide(self, batch: pl.DataFrame) -> None:
         seen = []
@@ -199,47 +177,45 @@ class Intake:
 
     def _values(self, batch: pl.DataFrame, group: Group) -> Floats:
         values = np.empty((len(batch), len(group.values)))
+        if not len(batch):
+            return values
+        cells = batch.to_dict()
+        # Each call into polars has a price, so the columns that are read alike are read as one.
+        alike = defaultdict(list)
         for j, column in enumerate(group.values):
-            numbers, odd = self._numbers[column.at].read(batch, column.at)
-            unknown = np.isinf(numbers.to_numpy()) | odd.to_numpy()
-            values[:, j] = numbers.fill_null(EMPTY).to_numpy()
-            if unknown.any():
-                example = first_of(batch[LINE], batch[str(column.at)], pl.Series(unknown))
-                self._wordy += int(unknown.sum())
-                example += f" in {quoted(column.name)}"
-                self._notes.count("Read {} with no number as unknown", "cell", int(unknown.sum()), example)
+            alike[self._numbers[column.at].mark, cells[str(column.at)].dtype].append(j)
+        for places in alike.values():
+            values[:, places] = self._read_as_one(cells, [group.values[j] for j in places]).T
+        for j, column in enumerate(group.values):
             if column.at in self._qualities:
-                unknown |= self._qualities[column.at].bad_rows(batch)
-            values[unknown, j] = np.nan
+                values[self._qualities[column.at].bad_rows(batch), j] = np.nan
         return values
 
-    def _take_long(self, batch: pl.DataFrame, tag: Column) -> None:
+    def _read_as_one(self, batch: dict[str, pl.Series], columns: list[Column]) -> Floats:
+        cells, lines = pl.concat([batch[str(column.at)] for column in columns], rechunk=True), batch[LINE]
+
+        def where(place: int) -> str:
+            column, row = divmod(place, len(lines))
+            return f"line {lines[row]}: {quoted(cells[place])} in {quoted(columns[column].name)}"
+
+        numbers, odd = self._numbers[columns[0].at].read(cells, where)
+        unknown = np.isinf(numbers.to_numpy()) | odd.to_numpy()
+        if count := int(unknown.sum()):
+            self._wordy += count
+            self._notes.count(
+                "Read {} with no number as unknown", "cell", count, where(int(unknown.argmax()))
+            )
+        return np.where(unknown, np.nan, numbers.fill_null(EMPTY).to_numpy()).reshape(len(columns), -1)
+
+    def _take_long(self, batch: pl.DataFrame, tag: Column, by_tag: ByTag) -> None:
         at, group = str(tag.at), self.layout.groups[0]
         batch, times = self._timed_rows(batch, self.times[0], group, batch[at])
         self._add_moments(times)
-        spellings = batch[at].cast(pl.String).fill_null("")
-        names = {spelling: tidy(spelling) for spelling in spellings.unique(maintain_order=True)}
-        batch = batch.with_columns(spellings.replace(names).alias(at), pl.Series("time", times))
-        self.stops += batch.filter(pl.col(at) == _STOP)["time"].to_list()
-        unit = pl.col(str(self.layout.unit.at)).cast(pl.String).first() if self.layout.unit else pl.lit("")
-        for name, rows, its_unit in batch.group_by(at, maintain_order=True).agg(pl.len(), unit=unit).rows():
-            if not name:
-                self._notes.count("Left out {} with no tag", "row", rows)
-            elif not _OWN_MARKS.fullmatch(name):
-                if name not in self.units and (
-                    self._keys is None or self._keys & {key_of(name), *shorter_keys(name)}
-                ):
-                    self._by_tag[name] = Stream(self.moments.spool, [name])
-                    self.streams.append(self._by_tag[name])
-                self.units.setdefault(name, tidy(its_unit or ""))
-                self.rows_of[name] = self.rows_of.get(name, 0) + rows
-        batch = batch.filter(pl.col(at).is_in(list(self._by_tag))).sort(at, maintain_order=True)
-        times, values = batch["time"].to_numpy(), self._values(batch, group)
-        values[values == EMPTY] = np.nan
-        start = 0
-        for rows, name in batch[at].rle().struct.unnest().rows():
-            self._by_tag[name].append(times[start : start + rows], values[start : start + rows])
-            start += rows
+        units = batch[str(self.layout.unit.at)] if self.layout.unit else None
+        places = by_tag.sort_out(batch[at], times, units)
+        wanted = places >= 0
+        values = self._values(batch.filter(wanted), group)[:, 0]
+        by_tag.add(places[wanted], times[wanted], np.where(values == EMPTY, np.nan, values))
 
 
 def _is_filled(columns: list[Column]) -> pl.Expr:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 import polars as pl
 
 from offnominal.errors import DataError
-from offnominal.recordings.notes import LINE, Notes, first_of, quoted
+from offnominal.recordings.notes import Notes, quoted
 from offnominal.recordings.settings import RecordingSettings
 from offnominal.recordings.tables.cells import SWITCHES
 
@@ -76,38 +76,40 @@ def find_decimal_mark(
 class Numbers:
     """Reads one column."""
 
-    def __init__(self, name: str, sample: Sequence[str], mark: str, chosen: bool, notes: Notes) -> None:
-        self._name, self._mark, self._chosen, self._notes = name, mark, chosen, notes
+    def __init__(self, sample: Sequence[str], mark: str, chosen: bool, notes: Notes) -> None:
+        self.mark, self._chosen = mark, chosen
         if not chosen and any(_OTHER[mark] in cell for cell in sample):
             cells = _cleaned(pl.Series(sample, dtype=pl.String))
             if _proves(cells, _OTHER[mark]).sum() > _proves(cells, mark).sum():
-                self._mark = _OTHER[mark]
-        if self._mark == ",":
+                self.mark = _OTHER[mark]
+        if self.mark == ",":
             notes.say("Numbers have decimal commas.")
 
-    def read(self, batch: pl.DataFrame, at: int) -> tuple[pl.Series, pl.Series]:
-        """The numbers, null where there is none; and which cells held something else."""
-        cells = batch[str(at)]
+    def read(self, cells: pl.Series, where: Callable[[int], str]) -> tuple[pl.Series, pl.Series]:
+        """The numbers, null where there is none; and which cells held something else.
+
+        `where` says where in the file the cell at a place is.
+        """
         if cells.dtype != pl.String:
             return cells, pl.repeat(False, len(cells), eager=True)
         plain = cells
-        if self._mark == ",":
+        if self.mark == ",":
             plain = cells.str.replace(".", "?", literal=True).str.replace(",", ".", literal=True)
         numbers = plain.cast(pl.Float64, strict=False)
         odd = numbers.is_null() & cells.is_not_null()
         if odd.any():
             places = odd.arg_true()
             rest = _cleaned(cells.gather(places))
-            numbers.scatter(places, self._read_odd(rest, batch[LINE].gather(places)))
+            numbers.scatter(places, self._read_odd(rest, lambda at: where(places[at])))
             odd.scatter(places, rest != "")
         return numbers, odd & numbers.is_null()
 
-    def _read_odd(self, cells: pl.Series, lines: pl.Series) -> pl.Series:
-        mark, other = self._mark, _OTHER[self._mark]
+    def _read_odd(self, cells: pl.Series, where: Callable[[int], str]) -> pl.Series:
+        mark, other = self.mark, _OTHER[self.mark]
         if not self._chosen and (mixed := _proves(cells, other)).any():
             raise DataError(
-                f"{first_of(lines, cells, mixed)} in {quoted(self._name)} has another decimal mark "
-                "than the rest. Mend it, or set recording.decimal to read such cells as unknown."
+                f"{where(mixed.arg_true()[0])} has another decimal mark than the rest. "
+                "Mend it, or set recording.decimal to read such cells as unknown."
             )
         bare = cells.str.replace_all(f"[{other}' ]", "").zip_with(cells.str.contains(_grouped(mark)), cells)
         numbers = bare.str.replace(other, "?", literal=True).str.replace(",", ".", literal=True)

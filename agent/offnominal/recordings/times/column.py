@@ -61,9 +61,8 @@ class Times:
         self.dated = self._kind == Kind.DATE
         sample = pl.Series(first.sample, dtype=pl.String)
         if self._kind == Kind.NUMBER:
-            self._numbers = Numbers(self.name, first.sample, mark, settings.decimal is not None, Notes())
-            batch = pl.DataFrame({"0": sample}).with_row_index(LINE, 1)
-            numbers = self._numbers.read(batch, 0)[0].drop_nulls().to_numpy()
+            self._numbers = Numbers(first.sample, mark, settings.decimal is not None, Notes())
+            numbers = self._numbers.read(sample, lambda at: quoted(sample[at]))[0].drop_nulls().to_numpy()
             self._choose_unit(first, numbers, settings, notes)
         elif self._kind == Kind.DATE and settings.date_order is None:
             rest = (self._text(batch) for batch in whole_file([column.at for column in columns]))
@@ -118,7 +117,8 @@ class Times:
                 parts = batch[str(self.columns[2].at)].cast(pl.String).str.strip_chars()
                 walls = walls + parts.cast(pl.Float64, strict=False).fill_null(0).to_numpy() / 1e3
             return self._placed(walls, offsets, tags)
-        numbers = self._numbers.read(batch, self.columns[0].at)[0].to_numpy()
+        cells, lines = batch[str(self.columns[0].at)], batch[LINE]
+        numbers = self._numbers.read(cells, lambda at: f"line {lines[at]}: {quoted(cells[at])}")[0].to_numpy()
         with np.errstate(over="ignore", invalid="ignore"):
             seconds = (numbers - EXCEL_EPOCH * (self._unit == "excel")) * _UNITS[self._unit][0]
         seconds = np.where(np.abs(seconds) < 3e10, seconds, np.nan)
