@@ -13,7 +13,7 @@ from offnominal.connections.base import Connection
 from offnominal.formula import Formula
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Output:
     """One place that may be written. Together they are the guard's allow-list."""
 

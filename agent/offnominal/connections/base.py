@@ -72,6 +72,8 @@ class Link(ABC):
         self.problem = "not connected yet"
         self.session = 0
         """Counts successful connects. What was written in an earlier session may have been forgotten."""
+        self.attempted = asyncio.Event()
+        """Set once the first attempt to connect has ended, either way."""
         self.listeners: list[Callable[[Link], None]] = []
         """Called when the link comes up, goes down, or fails its first attempt."""
 
@@ -110,6 +112,7 @@ class Link(ABC):
         self._tell()
 
     def _tell(self) -> None:
+        self.attempted.set()
         for listener in self.listeners:
             listener(self)
 
@@ -170,6 +173,10 @@ class Connection(Settings, ABC):
     def clashes(self, others: Mapping[str, "Connection"]) -> Iterator[Mistake]:
         """Why it can't be open at the same time as these."""
         return iter(())
+
+    def qualified(self, address: Address) -> Address:
+        """The address in a form that means the same on any connection to this peer."""
+        return address
 
     @abstractmethod
     def link(self, name: str) -> Link:

@@ -116,7 +116,7 @@ def collect(
     for recording in recordings:
         engine, left_out = Engine(tapped, models), selection.left_out(recording)
         with progress(f"Sampling {recording.path.name}") as done:
-            for window in recording.polls(grids(config, tags), done):
+            for window in recording.polls(grids(config, tags), done, len(engine.columns)):
                 for times, values in window.values():
                     values[_within(times, left_out)] = np.nan
                 engine.step(window)

@@ -2,7 +2,7 @@
 
 import csv
 import io
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from datetime import datetime, timedelta
 from math import isfinite, nan
 from pathlib import Path
@@ -38,7 +38,10 @@ class RowWriter:
     A line marks it, or the reader would take it for a gap or for rows out of order.
     """
 
-    def __init__(self, path: Path, columns: Sequence[str], poll: float | None = None) -> None:
+    def __init__(
+        self, path: Path, columns: Sequence[str], poll: float | None = None, integers: Collection[str] = ()
+    ) -> None:
+        self._whole = [i for i, name in enumerate(columns) if name in integers]
         self._poll, self._due = poll, nan
         self._file = path.open("w", encoding="utf-8", newline="")
         self._file.write(header_line(columns))
@@ -51,6 +54,8 @@ class RowWriter:
                     self._file.write(f"{STEP_MARK}{t - self._due:+.7f} s\n")
                 self._due = t + self._poll
             cells = [repr(value) if isfinite(value) else "" for value in row]
+            for i in self._whole:
+                cells[i] = cells[i].removesuffix(".0")
             self._file.write(",".join([format_utc(t), *cells]) + "\n")
 
     def flush(self) -> None:

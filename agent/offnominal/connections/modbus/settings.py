@@ -86,6 +86,10 @@ class ModbusConnection(Connection):
                 advice = "Units on one line share one connection; give their tags a unit_id."
                 yield Mistake("serial", f"is the port of {name} too. {advice}")
 
+    def qualified(self, address: Address) -> Address:
+        assert isinstance(address, ModbusAddress)
+        return address.model_copy(update={"unit_id": address.unit(self)})
+
     def link(self, name: str) -> Link:
         from offnominal.connections.modbus.link import ModbusLink
 
