@@ -10,6 +10,10 @@ from offnominal import __version__
 from offnominal.errors import UserError
 
 COMMANDS: dict[str, str] = {
+    "demo": "demo",
+    "run": "run",
+    "record": "record",
+    "simulate": "simulate",
     "init": "init",
     "browse": "browse",
     "trust": "trust",
