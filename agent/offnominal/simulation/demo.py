@@ -33,7 +33,7 @@ def prepare(name: str, folder: Path) -> Path:
     return path
 
 
-def _move_to_free_ports(path: Path, host: Host) -> None:
+def move_to_free_ports(path: Path, host: Host) -> None:
     text = path.read_text(encoding="utf-8")
     for name, server in host.servers.items():
         port = host.config.connections[name].peer().rpartition(":")[2]
@@ -70,7 +70,7 @@ async def play(name: str, path: Path) -> None:
     kind = plant_named(name)
     story, lines = kind.story, list[str]()
     async with Host(load(path), kind(fault=story.fault, at=story.at), ANY_PORTS) as host:
-        _move_to_free_ports(path, host)
+        move_to_free_ports(path, host)
         print_servers(host)
         print("Starting the agent. The first time, it compiles its kernels.", flush=True)
         async with _agent(path, story.speed, lines):
