@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import ClassVar
 
+from offnominal.connections.numbers import Limits
 from offnominal.settings import Mistake, Settings
 from offnominal_kernels import Floats
 
@@ -120,9 +121,12 @@ class Link(ABC):
     def reader(self, addresses: Sequence[Address]) -> Reader: ...
 
     @abstractmethod
-    async def write(self, values: Sequence[tuple[Address, float]]) -> list[str | None]:
+    async def write(
+        self, values: Sequence[tuple[Address, float]], limits: Sequence[Limits] = ()
+    ) -> list[str | None]:
         """Send each value once, in order, and give None or the reason for failure for each.
 
+        Rounding to the output's type keeps each value within its `limits`, where those are given.
         It never raises, retries or keeps a value for a later session. Only the guard calls it. Values may
         share a request, within which a server chooses its own order: what must come later takes a later call.
         """

@@ -143,6 +143,18 @@ async def test_a_value_that_does_not_fit_is_refused_and_not_sent(server):
 
 
 @asynchronous
+async def test_another_spelling_of_a_polled_tag_or_an_output_is_not_written(server):
+    number = 2 + server.options.get("shift", 0)
+    async with reading(plain(server.port), [at("Out2")]) as (link, _):
+        aliases = [OpcuaAddress(node=f"ns={number};s={name}") for name in ("Out2", "Out3")]
+        assert await link.write([(output, 1) for output in (at("Out3"), *aliases)]) == [
+            None,
+            "the same node as the polled tag nsu=urn:plant;s=Out2",
+            "the same node as the output nsu=urn:plant;s=Out3",
+        ]
+
+
+@asynchronous
 async def test_outputs_are_examined_without_a_write(server):
     async with reading(plain(server.port)) as (link, _):
         server.ask("writes")

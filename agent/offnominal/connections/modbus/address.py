@@ -1,6 +1,5 @@
 """Where a value lives in a Modbus device, and how it is encoded there."""
 
-import math
 import struct
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -9,6 +8,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, PlainValidator, WithJsonSchema
 
 from offnominal.connections.base import Address, Connection
+from offnominal.connections.numbers import Limits, packed
 from offnominal.errors import listing
 from offnominal.settings import Mistake, Number
 from offnominal.settings.base import show
@@ -141,15 +141,13 @@ class ModbusAddress(Address):
             pass
         raise ValueError(f"{sentinel} does not fit {self.type}.")
 
-    def encode(self, value: float) -> bytes:
+    def encode(self, value: float, limits: Limits = None) -> bytes:
         """The registers of a value, as on the wire. What does not fit is refused, never wrapped."""
         raw = (value - self.offset) / self.scale
         try:
-            if not math.isfinite(raw):
-                raise OverflowError
-            number = raw if self.type.startswith("float") else round(raw)
-            data = struct.pack(f">{FORMATS[self.type]}", number)
-        except (OverflowError, struct.error):
+            ends = limits and [(limit - self.offset) / self.scale for limit in limits]
+            data = packed(raw, f">{FORMATS[self.type]}", ends)
+        except OverflowError:
             scaled = f" (raw {raw:g})" if (self.scale, self.offset) != (1, 0) else ""
             raise ValueError(f"{value:g}{scaled} does not fit {self.type}") from None
         return bytes(data[place] for place in self.byte_order())
@@ -221,6 +219,6 @@ class ModbusAddress(Address):
         elif limits is not None:
             try:
                 for limit in limits:
-                    self.encode(limit)
+                    self.encode(limit, limits)
             except ValueError as error:
                 yield Mistake(key, f"{error}. Choose another type or scale.")

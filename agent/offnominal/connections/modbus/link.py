@@ -13,6 +13,7 @@ from offnominal.connections.modbus.address import ModbusAddress
 from offnominal.connections.modbus.reader import ModbusReader, read_request
 from offnominal.connections.modbus.settings import ModbusConnection
 from offnominal.connections.modbus.wire import RefusedError, UnansweredError, Wire
+from offnominal.connections.numbers import Limits
 
 GATEWAY_EXCEPTIONS = (10, 11)
 REST = 4
@@ -54,13 +55,17 @@ class ModbusLink(Link):
                 probes.append(request.pdu)
         return reader
 
-    async def write(self, values: Sequence[tuple[Address, float]]) -> list[str | None]:
+    async def write(
+        self, values: Sequence[tuple[Address, float]], limits: Sequence[Limits] = ()
+    ) -> list[str | None]:
         session = self.session
         results: list[str | None] = []
-        for address, value in cast(Sequence[tuple[ModbusAddress, float]], values):
+        for k, (address, value) in enumerate(cast(Sequence[tuple[ModbusAddress, float]], values)):
             unit = address.unit(self.settings)
             try:
-                await self.ask(unit, self._write_request(address, value), session)
+                await self.ask(
+                    unit, self._write_request(address, value, limits[k] if limits else None), session
+                )
                 results.append(None)
             except (LinkError, ValueError) as error:
                 results.append(str(error))
@@ -73,7 +78,7 @@ class ModbusLink(Link):
         function = self._write_request(address, address.offset)[0]
         return f"exists; only a write would show whether it takes function {function}"
 
-    def _write_request(self, address: ModbusAddress, value: float) -> bytes:
+    def _write_request(self, address: ModbusAddress, value: float, limits: Limits = None) -> bytes:
         if address.table not in ("holding", "coil"):
             raise ValueError(f"the {address.table} table is read-only")
         if address.is_state() and value not in (0, 1):
@@ -86,7 +91,7 @@ class ModbusLink(Link):
         if address.bit is not None:
             register, bit = address.wire_bit()
             return struct.pack(">BHHH", 22, register, 0xFFFF ^ 1 << bit, int(value) << bit)
-        data = address.encode(value)
+        data = address.encode(value, limits)
         if address.width == 1 and not multiple:
             return struct.pack(">BH", 6, address.start) + data
         return struct.pack(">BHHB", 16, address.start, address.width, len(data)) + data

@@ -9,6 +9,7 @@ from weakref import WeakSet
 from asyncua import Client, ua
 
 from offnominal.connections.base import Address, Link, LinkError, Reader
+from offnominal.connections.numbers import Limits
 from offnominal.connections.opcua import pki
 from offnominal.connections.opcua.address import OpcuaAddress
 from offnominal.connections.opcua.channel import channel, log_in, secured_client
@@ -41,19 +42,23 @@ class OpcuaLink(Link):
         self.readers.add(reader)
         return reader
 
-    async def write(self, values: Sequence[tuple[Address, float]]) -> list[str | None]:
+    async def write(
+        self, values: Sequence[tuple[Address, float]], limits: Sequence[Limits] = ()
+    ) -> list[str | None]:
         if self._writer is None or not self.connected:
             return [self.problem] * len(values)
-        return await self._writer.write(cast(Sequence[tuple[OpcuaAddress, float]], values))
+        return await self._writer.write(cast(Sequence[tuple[OpcuaAddress, float]], values), limits)
 
     async def examine(self, address: Address, limits: Sequence[float] | None) -> str:
-        target = await Writer(self.current()).target(cast(OpcuaAddress, address))
+        self.current()
+        assert self._writer is not None
+        target = await self._writer.target(cast(OpcuaAddress, address))
         if not target.writable:
             raise LinkError(f"{target.type.name}, but this log-in may not write it")
         if target.type == ua.VariantType.Boolean and limits is not None and list(limits) != [0, 1]:
             raise LinkError(f"Boolean, but the value runs from {limits[0]:g} to {limits[-1]:g}")
         for limit in limits or ():
-            target.encode(limit)
+            target.encode(limit, limits)
         return f"{target.type.name}, writable"
 
     async def _hold_session(self) -> None:
@@ -77,7 +82,7 @@ class OpcuaLink(Link):
         try:
             await log_in(client, self.settings)
             await session.survey()
-            self._writer = Writer(session)
+            self._writer = Writer(session, self.readers)
             self._up()
             await self._close_orphan(session)
             await self._keep_alive(client, session)

@@ -63,6 +63,9 @@ class OpcuaReader(Reader):
         self._planned_for: object = None
         self._decode(b"", 0, np.zeros((1, 4), np.int64))  # Compiles now, and not in the first cycle.
 
+    def polls(self, name: NodeName, index: int | None) -> bool:
+        return any(pick[0] == (-1 if index is None else index) for pick in self._picks.get(name, ()))
+
     def _decode(self, data: bytes, at: int, picks: Ints) -> bool:
         return replies.decode_data_values(
             np.frombuffer(data, np.uint8), at, picks, self._values, self._reasons

@@ -1,15 +1,16 @@
 """Writes the value alone, in the node's own type: many servers refuse a timestamp or a status."""
 
-import math
 import struct
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from asyncua import ua
 
 from offnominal.connections.base import LinkError
+from offnominal.connections.numbers import Limits, packed
 from offnominal.connections.opcua.address import NodeName, OpcuaAddress
 from offnominal.connections.opcua.channel import status_name
+from offnominal.connections.opcua.reader import OpcuaReader
 from offnominal.connections.opcua.session import WRITE, ServiceError, Session, good, node_attribute, read_item
 
 FORMATS = dict(enumerate("?bBhHiIqQfd", start=1))
@@ -31,14 +32,11 @@ class Target(NamedTuple):
     """The encoded WriteValue, up to the number."""
     writable: bool
 
-    def encode(self, value: float) -> bytes:
-        code = FORMATS[self.type.value]
+    def encode(self, value: float, limits: Limits) -> bytes:
         try:
-            if math.isfinite(value) and (code != "?" or value in (0, 1)):
-                return self.head + struct.pack(f"<{code}", value if code in "fd" else round(value))
-        except (OverflowError, struct.error):
-            pass
-        raise ServiceError(f"{value:g} does not fit {self.type.name}")
+            return self.head + packed(value, f"<{FORMATS[self.type.value]}", limits)
+        except OverflowError:
+            raise ServiceError(f"{value:g} does not fit {self.type.name}") from None
 
 
 async def builtin_type(session: Session, data_type: object, value: ua.DataValue) -> ua.VariantType | None:
@@ -60,14 +58,15 @@ async def builtin_type(session: Session, data_type: object, value: ua.DataValue)
 
 
 class Writer:
-    def __init__(self, session: Session) -> None:
-        self.session = session
+    def __init__(self, session: Session, readers: Iterable[OpcuaReader]) -> None:
+        self.session, self._readers = session, readers
         self._targets: dict[tuple[NodeName, int | None], Target] = {}
 
     async def target(self, address: OpcuaAddress) -> Target:
         if (known := self._targets.get((address.name, address.index))) is not None:
             return known
         node, index, ids = self.session.resolve(address.name), address.index, ua.AttributeIds
+        self._check_spellings(address, node.NamespaceIndex)
         value, data_type, rank, access = await self.session.read(
             [read_item(node, a) for a in (ids.Value, ids.DataType, ids.ValueRank, ids.UserAccessLevel)]
         )
@@ -87,6 +86,14 @@ class Writer:
         target = self._targets[address.name, index] = Target(builtin, head, writable)
         return target
 
+    def _check_spellings(self, address: OpcuaAddress, number: int) -> None:
+        """Only the server knows whether an `ns=` and an `nsu=` are one node, so the loader could not tell."""
+        for namespace in (number, *self.session.namespaces[number : number + 1]):
+            other = NodeName(namespace, address.name.identifier)
+            polled = any(reader.polls(other, address.index) for reader in self._readers)
+            if other != address.name and (polled or (other, address.index) in self._targets):
+                raise ServiceError(f"the same node as the {'polled tag' if polled else 'output'} {other}")
+
     async def _check_element(self, node: ua.NodeId, index: int, whole: object) -> None:
         if not isinstance(whole, list) or any(isinstance(row, list) for row in whole[:1]):
             raise ServiceError("not an array of one dimension")
@@ -96,12 +103,16 @@ class Writer:
         if not isinstance(good(part), list) or len(good(part)) != 1:
             raise ServiceError("the server ignores index ranges, so a write would replace the whole array")
 
-    async def write(self, values: Sequence[tuple[OpcuaAddress, float]]) -> list[str | None]:
+    async def write(
+        self, values: Sequence[tuple[OpcuaAddress, float]], limits: Sequence[Limits]
+    ) -> list[str | None]:
         results: list[str | None] = [None] * len(values)
         items: dict[int, bytes] = {}
         for position, (address, value) in enumerate(values):
             try:
-                items[position] = (await self.target(address)).encode(value)
+                items[position] = (await self.target(address)).encode(
+                    value, limits[position] if limits else None
+                )
             except LinkError as error:
                 results[position] = str(error)
         waiting = list(items)
