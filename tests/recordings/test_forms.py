@@ -71,6 +71,9 @@ FORMS = {
     "thousands points": with_numbers(lambda v: f"{v:_}".replace(".", ",").replace("_", "."), ";"),
     "thousands spaces": with_numbers(lambda v: f"{v:_}".replace(".", ",").replace("_", "\u202f"), "\t"),
     "typographic minus": with_numbers(lambda v: str(v).replace("-", "−"), ","),
+    "units in the cells": text([HEADER, *([t, f"{a}%", f"{b} °C"] for t, a, b in ROWS)]),
+    "a comment among the rows": text([HEADER, ROWS[0], ["# pump swapped"], *ROWS[1:]]),
+    "the header as a comment": text([["# Flow", "Temp °C", "Time"], *([*r[1:], r[0]] for r in ROWS)]),
     "titles": "Mill 2, north\nExported,2025-04-01 08:00\nRows,6\n\n" + PLAIN,
     "units below": text([HEADER, ["", "m3/h", "°C"], *ROWS]),
     "groups above": text([["", "Mill", "Mill"], HEADER, *ROWS]),
@@ -155,6 +158,19 @@ def test_switches_are_ones_and_zeros(tmp_path):
     assert_array_equal(polled(recording, 1)[1][:, 0], [1, 0, 1, 0])
 
 
+def test_a_state_s_word_among_measurements_is_not_zero(tmp_path):
+    recording = opened(tmp_path, "time,running,flow\n0,Running,7.5\n1,Stopped,Off\n2,Bad,7\n")
+    assert_array_equal(polled(recording, 1)[1], [[1, 7.5], [0, NAN], [NAN, 7]])
+    assert '"stopped" was read as 0' in said(recording)
+
+
+def test_a_cell_in_another_unit_is_never_taken_for_the_usual_one(tmp_path):
+    rows = "".join(f"{t},{t},2 {'mbar' if t == 1100 else 'bar'}\n" for t in range(1200))
+    recording = opened(tmp_path, "time,a,p\n" + rows)
+    assert recording.units["p"] == "bar"
+    assert_array_equal(polled(recording, 1)[1][1099:1102, 1], [2, NAN, 2])
+
+
 @pytest.mark.parametrize(
     ("heading", "good", "bad", "settings"),
     [
@@ -231,6 +247,7 @@ WRONG = {
     "only a header": ("time,a\n", "no rows"),
     "binary": (np.random.default_rng(0).bytes(5000), "not a table"),
     "prose": ("Dear all,\nthe export follows on Monday.\n", "no rows of numbers"),
+    "transposed": (text(zip(HEADER, *ROWS, strict=True)), "Transpose"),
     "only times": ("time\n2025-03-14 10:00\n2025-03-14 10:01\n", "no values"),
     "only bad values": ("time,a\n0,Bad\n1,Bad\n", 'no good number in "a"'),
     "cut in a row": (PLAIN[:-10], "line 7: the file is cut short"),

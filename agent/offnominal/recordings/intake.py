@@ -51,7 +51,10 @@ class Intake:
             for group in layout.groups:
                 group.values = [column for column in group.values if column.name in chosen]
             values = [column for column in values if column.name in chosen]
-        self._numbers = {c.at: Numbers(c.sample, mark, bool(settings.decimal), notes) for c in values}
+        self._numbers = {
+            c.at: Numbers(c.sample, mark, bool(settings.decimal), notes, c.suffix, bool(layout.tag))
+            for c in values
+        }
         self._qualities = {
             c.at: Quality(layout.qualities[c.at], settings.good_quality, notes)
             for c in values
@@ -183,7 +186,7 @@ class Intake:
         # Each call into polars has a price, so the columns that are read alike are read as one.
         alike = defaultdict(list)
         for j, column in enumerate(group.values):
-            alike[self._numbers[column.at].mark, cells[str(column.at)].dtype].append(j)
+            alike[self._numbers[column.at].manner, cells[str(column.at)].dtype].append(j)
         for places in alike.values():
             values[:, places] = self._read_as_one(cells, [group.values[j] for j in places]).T
         for j, column in enumerate(group.values):

@@ -18,7 +18,7 @@ def in_order(stream: Stream, clock: Clock, notes: Notes) -> Stream:
         return stream
     naive = clock.dated and clock.zone is None and bool(stream.names)
     ordered = Stream(stream.spool, stream.names)
-    first_clash, last_clash = np.inf, -np.inf
+    first_clash, last_clash, clashes = np.inf, -np.inf, 0
     for times, values in _whole_moments(_sorted(stream) if stream.steps_back else iter(stream)):
         starts = np.flatnonzero(np.diff(times, prepend=-np.inf))
         # Of a time's rows, each column takes the last that has something in it.
@@ -30,6 +30,7 @@ def in_order(stream: Stream, clock: Clock, notes: Notes) -> Stream:
         lost = times[((values != kept) & np.isfinite(values)).any(axis=1)]
         if len(lost):
             first_clash, last_clash = min(first_clash, lost[0]), lost[-1]
+            clashes += len(lost)
             sentence = "Left out {} whose time comes again with other values; the last is kept"
             notes.count(sentence, "row", len(lost), f"first at {clock.brief(lost[0])}")
         notes.count("Merged {} with another of the same time", "row", len(times) - len(starts) - len(lost))
@@ -41,6 +42,11 @@ def in_order(stream: Stream, clock: Clock, notes: Notes) -> Stream:
         for times, steps in stream.steps():
             for time in times[(steps * direction < -300) & (steps * direction >= -3600)][:10]:
                 refuse_repeated_hour(time)
+    if clashes > ordered.rows / 2:
+        notes.say(
+            "Many rows share their time. If it was rounded, as a spreadsheet drops seconds, export it in "
+            "full; or if the rows are evenly spaced, set recording.time_column to none."
+        )
     if stream.steps_back:
         notes.say("The rows were not in order of time, and were sorted.")
     return ordered

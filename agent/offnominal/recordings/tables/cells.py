@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import Counter
 from enum import Enum
 
 from offnominal.recordings.live import FORMULA_STARTS
@@ -33,8 +34,15 @@ _MONTH_NAMES = (
 )
 MONTHS = {name: i + 1 for i, names in enumerate(_MONTH_NAMES) for name in names.split()}
 SWITCHES = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0}
+STATES = SWITCHES | {
+    word: float(1 - place)
+    for pair in ("yes no", "running stopped", "open closed", "wahr falsch", "vrai faux", "verdadero falso")
+    for place, word in enumerate(pair.split())
+}
+"""These may as well be a column's name, so they don't count as numbers while the header is looked for."""
 
 _NUMBER = re.compile(r"\(?[-+−]?(?:\d+(?:[.,' ]\d{3})*[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?[-)]?")
+_WITH_UNIT = re.compile(r"[-+]?[0-9][0-9.,]*\s?((?:[%°º]|[^\W\d_eE])\S{0,9})")
 _NO_VALUE = re.compile(r"|[-+]?(nan|inf|infinity)|#?n/?a|null|none|[-?]+|#[a-z/0]+[!?]")
 _UNIT = re.compile(
     r"[\[(].*[\])]|%.{0,4}|[°º] ?[cfk]|deg ?[cfk]?|-|.{1,6}/.{1,4}|[cfk]|(m|k|h)?(bar|pa|psi)[ag]?|"
@@ -106,6 +114,15 @@ def words_of(name: str) -> str:
 
 def is_unit(cell: str) -> bool:
     return bool(_UNIT.fullmatch(key_of(cell)))
+
+
+def unit_in(cells: list[str]) -> str:
+    """The unit that most of these cells have behind their number, as in `12.5 %`."""
+    found = Counter(match[1] for cell in cells if (match := _WITH_UNIT.fullmatch(cell)))
+    unit, count = found.most_common(1)[0] if found else ("", 0)
+    # Beside plain numbers or other endings, `500m` is more likely a prefix.
+    alone = len(found) == 1 and not any(map(_NUMBER.fullmatch, cells))
+    return unit if count * 2 > len(cells) and alone and is_unit(unit) else ""
 
 
 def split_unit(name: str) -> tuple[str, str]:

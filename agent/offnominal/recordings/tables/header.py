@@ -17,6 +17,7 @@ from offnominal.recordings.tables.cells import (
     kind_of,
     split_unit,
     tidy,
+    unit_in,
     words_of,
 )
 from offnominal.recordings.tables.sources import Source
@@ -35,13 +36,16 @@ class Column:
     kind: Kind
     sample: list[str]
     """The cells of the first rows that are not empty."""
+    suffix: str = ""
+    """The unit, where it is written in each cell."""
 
 
 def find_columns(source: Source, wanted: Sequence[str], notes: Notes) -> tuple[int, list[Column]]:
     """The first row of data, and the columns."""
     head = source.head
     kinds = [[kind_of(cell) for cell in row] for row in head]
-    start = 1 if source.named or source.exact else _first_data_row(kinds)
+    plain = [[] if row and row[0].startswith("# ") else kinds[i] for i, row in enumerate(head)]
+    start = 1 if source.named or source.exact else _first_data_row(plain)
     rows = [i for i in range(start, len(head)) if set(kinds[i]) - {Kind.TEXT, Kind.EMPTY}]
     if not rows:
         first = next((" ".join(row) for row in head if any(row)), "")
@@ -50,7 +54,7 @@ def find_columns(source: Source, wanted: Sequence[str], notes: Notes) -> tuple[i
     usual = max(length for length, count in lengths.items() if count * 10 >= lengths.most_common(1)[0][1] * 3)
     filled = max(_filled(head[i][:usual]) for i in rows)
     profile = _profile([kinds[i] for i in rows], usual)
-    above = [[tidy(cell) for cell in row] for row in head[:start]]
+    above = [_uncommented([tidy(cell) for cell in row], source.separator) for row in head[:start]]
     # Spaces also part the words of a title, so there only a row of the table's own length can be its header.
     rivals = [row if source.separator != " " or len(row) == filled else [] for row in above]
     chosen = 0 if source.named or source.exact else _names_row(rivals, profile, wanted)
@@ -60,6 +64,10 @@ def find_columns(source: Source, wanted: Sequence[str], notes: Notes) -> tuple[i
             f"line {rows[0] + 1}: the rows have {filled} cells, and the header above them has {len(names)}. "
             "If commas mark both decimals and columns, export with semicolons."
         )
+    if sum(kind_of(name) in _TIMES for name in names) > max(2, len(names) / 2) and not set(_TIMES) & set(
+        profile
+    ):
+        raise DataError("has its times across the top. Transpose it, so that each time has a row.")
     width = max(filled, _filled(names))
     if not names:
         notes.say(f"There is no header, so the columns are called column_1 to column_{width}.")
@@ -82,8 +90,17 @@ def find_columns(source: Source, wanted: Sequence[str], notes: Notes) -> tuple[i
         unit = dict(header)[units][at].strip("[]()") if units is not None else split_unit(name)[1]
         sample = [head[i][at].strip() for i in rows if at < len(head[i]) and head[i][at].strip()]
         headings = [words_of(row[at]) for _, row in header if row[at]]
-        columns.append(Column(at, name, headings, unit, profile[at], sample))
+        if suffix := unit_in(sample) if profile[at] in (Kind.TEXT, Kind.NUMBER) else "":
+            profile[at], sample = Kind.NUMBER, [cell.removesuffix(suffix).strip() for cell in sample]
+        columns.append(Column(at, name, headings, suffix or unit, profile[at], sample, suffix))
     return start, columns
+
+
+def _uncommented(row: list[str], separator: str) -> list[str]:
+    """NumPy and gnuplot write the header as a comment."""
+    if separator == " " and row[:1] == ["#"]:
+        return row[1:]
+    return [cell.removeprefix("# ") for cell in row[:1]] + row[1:]
 
 
 def _filled(row: list[str]) -> int:

@@ -8,7 +8,7 @@ import polars as pl
 from offnominal.errors import DataError
 from offnominal.recordings.notes import Notes, quoted
 from offnominal.recordings.settings import RecordingSettings
-from offnominal.recordings.tables.cells import SWITCHES
+from offnominal.recordings.tables.cells import STATES
 
 _OTHER = {".": ",", ",": "."}
 _EITHER = r"^[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}$"
@@ -76,14 +76,30 @@ def find_decimal_mark(
 class Numbers:
     """Reads one column."""
 
-    def __init__(self, sample: Sequence[str], mark: str, chosen: bool, notes: Notes) -> None:
-        self.mark, self._chosen = mark, chosen
+    def __init__(
+        self,
+        sample: Sequence[str],
+        mark: str,
+        chosen: bool,
+        notes: Notes,
+        suffix: str = "",
+        mixed: bool = False,
+    ) -> None:
+        """`suffix` follows each number. A `mixed` column holds the values of several tags."""
+        self.mark, self._chosen, self._notes, self._suffix = mark, chosen, notes, suffix
+        # Among measurements, `Off` says that there is none, and must not become zero.
+        self._states = mixed or all(number in (0, 1) for number in loose_numbers(sample[:50]))
         if not chosen and any(_OTHER[mark] in cell for cell in sample):
             cells = _cleaned(pl.Series(sample, dtype=pl.String))
             if _proves(cells, _OTHER[mark]).sum() > _proves(cells, mark).sum():
                 self.mark = _OTHER[mark]
         if self.mark == ",":
             notes.say("Numbers have decimal commas.")
+
+    @property
+    def manner(self) -> tuple[object, ...]:
+        """The same for columns that are read alike."""
+        return self.mark, self._suffix, self._states
 
     def read(self, cells: pl.Series, where: Callable[[int], str]) -> tuple[pl.Series, pl.Series]:
         """The numbers, null where there is none; and which cells held something else.
@@ -92,6 +108,8 @@ class Numbers:
         """
         if cells.dtype != pl.String:
             return cells, pl.repeat(False, len(cells), eager=True)
+        if self._suffix:
+            cells = cells.str.strip_chars().str.strip_suffix(self._suffix).str.strip_chars()
         plain = cells
         if self.mark == ",":
             plain = cells.str.replace(".", "?", literal=True).str.replace(",", ".", literal=True)
@@ -113,5 +131,11 @@ class Numbers:
             )
         bare = cells.str.replace_all(f"[{other}' ]", "").zip_with(cells.str.contains(_grouped(mark)), cells)
         numbers = bare.str.replace(other, "?", literal=True).str.replace(",", ".", literal=True)
-        switches = cells.str.to_lowercase().replace_strict(SWITCHES, default=None, return_dtype=pl.Float64)
-        return numbers.cast(pl.Float64, strict=False).fill_null(switches)
+        numbers = numbers.cast(pl.Float64, strict=False)
+        if not self._states:
+            return numbers
+        states = cells.str.to_lowercase().replace_strict(STATES, default=None, return_dtype=pl.Float64)
+        for word in cells.filter(states.is_not_null()).str.to_lowercase().unique(maintain_order=True):
+            if word not in ("true", "false"):
+                self._notes.say(f"{quoted(word)} was read as {STATES[word]:g}.")
+        return numbers.fill_null(states)

@@ -61,7 +61,7 @@ class Times:
         self.dated = self._kind == Kind.DATE
         sample = pl.Series(first.sample, dtype=pl.String)
         if self._kind == Kind.NUMBER:
-            self._numbers = Numbers(first.sample, mark, settings.decimal is not None, Notes())
+            self._numbers = Numbers(first.sample, mark, settings.decimal is not None, Notes(), first.suffix)
             numbers = self._numbers.read(sample, lambda at: quoted(sample[at]))[0].drop_nulls().to_numpy()
             self._choose_unit(first, numbers, settings, notes)
         elif self._kind == Kind.DATE and settings.date_order is None:
