@@ -102,6 +102,8 @@ def _syntax_error(text: str, error: yaml.MarkedYAMLError) -> YamlError:
         message += f", {error.context} that starts on line {error.context_mark.line + 1}"
     if re.match(r" *\t", lines[line - 1]):
         message += ". Indent with spaces, not tabs"
+    elif any("\xa0" in near for near in lines[max(line - 2, 0) : line]):
+        message += ". There is a no-break space here, as in text from a web page. Retype the spaces"
     elif "mapping values" in message:
         message += '. Check the indentation, and put quotes around text that holds ": "'
     return YamlError(line, f"{message}.")

@@ -38,6 +38,7 @@ _SLIPS = {
     r"\^": "Write a power as a**b.",
     r"(?<![<>=!])=(?!=)|<>": "Compare with ==, !=, <= or >=.",
     r"&|\||!(?!=)|\b(AND|OR|NOT)\b": "Write and, or, not.",
+    "[–—−×÷·≤≥≠]": "It holds a typeset sign, as from a word processor. Type -, *, /, <=, >= or != instead.",
 }
 _TOO_DEEP = f"a formula may be nested {MAX_LEVELS} levels deep. Split it into formula blocks."
 
