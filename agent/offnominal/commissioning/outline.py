@@ -54,6 +54,16 @@ def outline(config: Config) -> list[Finding]:
 def _notes(config: Config) -> Iterator[Text]:
     if recorded := [name for name in config.tags if name not in config.sources]:
         yield Text(f"\nWithout `from`, and so only in recordings: {some(recorded)}.")
+    if free := [name for name, hint in config.hints.items() if hint.write and not hint.limits]:
+        yield Text(f"these hints are written without limits: {some(free)}.", warning=True)
+    beats = config.top.heartbeat.write.connection if config.top.heartbeat else None
+    flags = [output for output in config.outputs if output.is_flag and config.live]
+    if unwatched := list(dict.fromkeys(o.target.connection for o in flags if o.target.connection != beats)):
+        yield Text(
+            f"no heartbeat is written to {some(unwatched)}, so if the link or the agent fails, the flags "
+            "there stay true and nothing shows it.",
+            warning=True,
+        )
     peers = defaultdict(list)
     for name, connection in config.connections.items():
         peers[connection.peer()].append(name)

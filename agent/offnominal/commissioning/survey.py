@@ -131,8 +131,11 @@ async def survey(config: Config, span: float) -> Survey:
 
 
 async def _examine(link: Link, output: Output) -> tuple[bool, str]:
+    address, limits = output.target.address, output.limits
+    if output.section == "heartbeat" and limits:
+        limits = 0.0, await link.counts_to(address, limits[1])
     try:
-        return True, await link.examine(output.target.address, output.limits)
+        return True, await link.examine(address, limits)
     except LinkError as error:
         return False, f"cannot be written: {error if link.connected else 'not connected'}"
 

@@ -131,6 +131,10 @@ class Link(ABC):
         share a request, within which a server chooses its own order: what must come later takes a later call.
         """
 
+    async def counts_to(self, address: Address, highest: float) -> float:
+        """How far a counter can go at an address, where only the server knows its type. Never raises."""
+        return highest
+
     @abstractmethod
     async def examine(self, address: Address, limits: Sequence[float] | None) -> str:
         """What an output is, found out without writing. A LinkError says why it can't take `limits`."""

@@ -17,6 +17,7 @@ REFRESH = 10.0
 RETRY = 1.0
 ANALOGUE_INTERVAL = 0.1
 """A moving number is written no more often than this. Alarms and flags go at once."""
+_PORTION = 8
 
 
 @dataclass(eq=False)
@@ -29,6 +30,7 @@ class Slot:
     """A flag's value, or a value's flag."""
     sent: float | None = None
     """What the server has confirmed in this session."""
+    sent_at: float = 0.0
     due_at: float = 0.0
     """When it is written even if unchanged. After a failure, nothing is tried before then."""
     problem: str = ""
@@ -64,6 +66,7 @@ class Guard:
         )
         self._seen_states = self._seen_numbers = b""
         self._numbers_at, self._numbers_waiting = 0.0, False
+        self._highest = 1.0
 
     def update(self, now: float) -> None:
         """Called after every sample, so it does no more than see whether anything has changed."""
@@ -94,8 +97,6 @@ class Guard:
 
     def stop(self) -> None:
         self._stopping = True
-        for slot in self.slots:
-            slot.due_at = 0.0
         self._wake_all()
 
     def _numbers_moved(self, now: float) -> None:
@@ -117,8 +118,7 @@ class Guard:
         if self._stopping:
             return 0.0 if slot.output.is_flag else None
         if slot.column < 0:
-            assert slot.output.limits
-            return self._beats % (slot.output.limits[1] + 1) if self._beats else None
+            return self._beats % (self._highest + 1) if self._beats else None
         value = float(self._latest[slot.column])
         if not slot.output.is_flag:
             if not math.isfinite(value):
@@ -138,30 +138,59 @@ class Guard:
         while True:
             wake.clear()
             last_round = self._stopping
-            await self._write(link, flags, only=0.0)
+            await self._write(link, flags, lowering=True)
+            if (beat := slots[-1]).column < 0 and beat.sent is None and beat.output.limits and not last_round:
+                self._highest = await link.counts_to(beat.output.target.address, beat.output.limits[1])
             await self._write(link, values)
             await self._write(link, flags)
             if last_round:
                 return
+            if wake.is_set():
+                # Waiting on an event that is set would not let the other links' tasks run.
+                await asyncio.sleep(0)
             with suppress(TimeoutError):
                 async with asyncio.timeout_at(loop.time() + RETRY):
                     await wake.wait()
 
-    async def _write(self, link: Link, slots: list[Slot], only: float | None = None) -> None:
+    def _due(self, link: Link, slots: list[Slot], lowering: bool, now: float) -> list[tuple[Slot, float]]:
+        """What has changed, and a portion of the rewrites: all at once would hold up the next alarm."""
+        batch, rewrites = [], max(_PORTION, len(slots) // _PORTION)
+        for slot in slots:
+            value = self._wanted(slot)
+            if value is None or (lowering and value):
+                continue
+            if self._stopping:
+                batch += [(slot, value)] * lowering
+            elif value != slot.sent:
+                batch += [(slot, value)] * (now >= slot.due_at or not slot.problem)
+            elif now < slot.due_at:
+                continue
+            elif value and slot.output.is_flag and slot.partner and slot.partner.sent_at < slot.due_at:
+                # A PLC that has forgotten the flag has forgotten the value too, so that goes first.
+                if slot.partner.due_at:
+                    slot.partner.due_at = 0.0
+                    self._wake[slot.partner.link].set()
+            elif rewrites:
+                batch.append((slot, value))
+                rewrites -= 1
+            else:
+                self._wake[link].set()
+        return batch
+
+    async def _write(self, link: Link, slots: list[Slot], lowering: bool = False) -> None:
         now, session = asyncio.get_running_loop().time(), link.session
         batch = []
-        for slot in slots if link.connected else ():
-            value = self._wanted(slot)
-            if value is None or only not in (None, value):
-                continue
-            if now >= slot.due_at or (value != slot.sent and not slot.problem):
-                limits = slot.output.limits
-                if limits and not limits[0] <= value <= limits[1]:
-                    self._settle(slot, value, f"{value:g} is outside its limits", now)
-                else:
-                    batch.append((slot, value))
+        for slot, value in self._due(link, slots, lowering, now) if link.connected else ():
+            limits = slot.output.limits
+            if limits and not limits[0] <= value <= limits[1]:
+                self._settle(slot, value, f"{value:g} is outside its limits", now)
+            else:
+                batch.append((slot, value))
         if batch:
-            results = await link.write([(slot.output.target.address, value) for slot, value in batch])
+            results = await link.write(
+                [(slot.output.target.address, value) for slot, value in batch],
+                [slot.output.limits for slot, _ in batch],
+            )
             for (slot, value), problem in zip(batch, results, strict=True):
                 self._settle(slot, value, problem or "", now)
             if link.session != session or not link.connected:
@@ -170,10 +199,10 @@ class Guard:
     def _settle(self, slot: Slot, value: float, problem: str, now: float) -> None:
         news, first = problem != slot.problem, slot.sent is None
         slot.sent, slot.problem = None if problem else value, problem
-        slot.due_at = now + (RETRY if problem else REFRESH)
+        slot.sent_at, slot.due_at = now, now + (RETRY if problem else REFRESH)
         slot.writes += not problem
         slot.failures += bool(problem)
-        if slot.partner and (news or first):
+        if slot.partner and (news or first or now >= slot.partner.due_at):
             self._wake[slot.partner.link].set()
         for listener in self.listeners if news else ():
             listener(slot)

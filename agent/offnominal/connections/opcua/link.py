@@ -20,6 +20,7 @@ from offnominal.connections.opcua.writer import Writer
 
 KEEP_ALIVE = 2.0
 _GOODBYE = 0.7
+_SMALL = {ua.VariantType.Boolean: 1.0, ua.VariantType.SByte: 127.0, ua.VariantType.Byte: 255.0}
 _DISTRUST = ("BadSecurityChecksFailed", "BadCertificate")
 
 
@@ -48,6 +49,13 @@ class OpcuaLink(Link):
         if self._writer is None or not self.connected:
             return [self.problem] * len(values)
         return await self._writer.write(cast(Sequence[tuple[OpcuaAddress, float]], values), limits)
+
+    async def counts_to(self, address: Address, highest: float) -> float:
+        with suppress(LinkError):
+            if self._writer is not None:
+                target = await self._writer.target(cast(OpcuaAddress, address))
+                return min(highest, _SMALL.get(target.type, highest))
+        return highest
 
     async def examine(self, address: Address, limits: Sequence[float] | None) -> str:
         self.current()

@@ -88,7 +88,8 @@ class Writer:
 
     def _check_spellings(self, address: OpcuaAddress, number: int) -> None:
         """Only the server knows whether an `ns=` and an `nsu=` are one node, so the loader could not tell."""
-        for namespace in (number, *self.session.namespaces[number : number + 1]):
+        spellings: list[int | str] = [number, *self.session.namespaces[number : number + 1]]
+        for namespace in spellings:
             other = NodeName(namespace, address.name.identifier)
             polled = any(reader.polls(other, address.index) for reader in self._readers)
             if other != address.name and (polled or (other, address.index) in self._targets):
