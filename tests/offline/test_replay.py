@@ -80,7 +80,9 @@ def test_a_terminal_gets_a_progress_bar():
     assert "[/x] Reading" in shown and "50%" in shown
 
 
-def test_an_alarm_is_drawn_as_its_condition_against_both_limits(files, plots):
+@pytest.mark.parametrize("clear", ["clear: abs(double) < 8", "deadband: 2"])
+def test_an_alarm_is_drawn_as_its_condition_against_both_limits(files, plots, clear):
+    files[0].write_text(PLANT.replace("clear: abs(double) < 8", clear))
     replay(*files)
     plot = next(plot for plot in plots if isinstance(plot, Plot) and plot.title.startswith("high"))
     assert (plot.limits, plot.spans) == ([10, 8], [(1, 2), (3, 4)])

@@ -168,6 +168,17 @@ def test_a_written_table_reads_back_bit_for_bit(tmp_path, dated):
     assert polled(open_recording(path, RecordingSettings()), 0.01)[1].tobytes() == values.tobytes()
 
 
+def test_both_writers_give_the_same_bytes(tmp_path):
+    times, values = awkward_rows(0.01)
+    values[:, 2] = np.resize([1, -1.25], 900) * 10.0 ** (np.arange(900) % 45 - 22)
+    with TableWriter(tmp_path / "table.csv", list("abc")) as writer:
+        writer.write(times, values)
+    writer = RowWriter(tmp_path / "live.csv", list("abc"))
+    writer.write(times, values)
+    writer.close()
+    assert (tmp_path / "live.csv").read_bytes() == (tmp_path / "table.csv").read_bytes()
+
+
 def test_alarms_are_whole_numbers_and_names_stay_text_in_a_spreadsheet(tmp_path):
     with TableWriter(path := tmp_path / "t.csv", ["=1+1", "x,y"], dated=False, integers=["x,y"]) as writer:
         writer.write(np.array([0, 0.1 + 0.2]), np.array([[1.0, 1], [np.inf, NAN]]))

@@ -4,6 +4,7 @@ import csv
 import io
 from collections.abc import Collection, Iterable, Sequence
 from datetime import datetime, timedelta
+from decimal import Decimal
 from math import isfinite, nan
 from pathlib import Path
 
@@ -31,6 +32,12 @@ def header_line(columns: Iterable[str]) -> str:
     return line.getvalue().removesuffix("\r\n") + "\n"
 
 
+def _cell(value: float) -> str:
+    """Spelt as the CSV engine spells it, so that a live run's files and a replay's compare byte for byte."""
+    text = repr(value) if isfinite(value) else ""
+    return f"{Decimal(text):f}" if text.endswith("e-05") else text.replace("e-0", "e-")
+
+
 class RowWriter:
     """A wide CSV file that reads back bit for bit. Whatever was flushed survives a kill.
 
@@ -53,7 +60,7 @@ class RowWriter:
                 if abs(t - self._due) > _ROUNDING:
                     self._file.write(f"{STEP_MARK}{t - self._due:+.7f} s\n")
                 self._due = t + self._poll
-            cells = [repr(value) if isfinite(value) else "" for value in row]
+            cells = list(map(_cell, row))
             for i in self._whole:
                 cells[i] = cells[i].removesuffix(".0")
             self._file.write(",".join([format_utc(t), *cells]) + "\n")

@@ -50,7 +50,7 @@ class Backtest:
                 result = engine.step(window)
                 for event in result.events:
                     line = event.as_json(recording.format_time(event.time))
-                    journal.write(json.dumps(line) + "\n")
+                    journal.write(json.dumps(line, ensure_ascii=False) + "\n")
                     if event.kind == "alarm":
                         self.load.note(event.time, event.name, event.state, event.detail)
                 if self._scan in result.samples:

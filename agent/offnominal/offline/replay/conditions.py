@@ -32,6 +32,10 @@ def views_of(alarm: str, engine: Engine) -> list[View]:
                 views[key].limits += view.limits
             elif condition is settings.when:
                 views[key] = view
+    for view in views.values() if settings.deadband else ():
+        # The alarm clears on the far side of its limit from the one that raises it.
+        rises = (settings.when.steps[-1][0] in ("gt", "ge")) == bool(settings.when.operands()[0].names)
+        view.limits += [limit + (settings.deadband or 0) * (-1 if rises else 1) for limit in view.limits]
     return list(views.values())[:_MOST_VIEWS]
 
 
