@@ -53,7 +53,7 @@ class Peer:
 
 
 class Libmodbus(Peer):
-    def __init__(self, folder, device=None, unit=1):
+    def __init__(self, folder, device=None, unit=1, framing="tcp"):
         found = shutil.which("pkg-config") and shutil.which("cc")
         flags = (
             found
@@ -61,13 +61,14 @@ class Libmodbus(Peer):
         )
         require(flags, "libmodbus-dev")
         self.program, self.device, self.unit, self.port = Path(folder) / "modbus_server", device, unit, 0
+        self.framing = framing
         if not self.program.exists():
             subprocess.run(["cc", HERE / "modbus_server.c", "-o", self.program, *flags.split()], check=True)
 
     def command(self):
         return [
             self.program,
-            *map(str, ("rtu", self.device, self.unit) if self.device else ("tcp", self.port)),
+            *map(str, ("serial", self.device, self.unit) if self.device else (self.framing, self.port)),
         ]
 
     def set(self, table, start, values):

@@ -1,4 +1,4 @@
-/* A Modbus server on libmodbus: `modbus_server tcp PORT` on loopback, or `modbus_server rtu DEVICE UNIT`.
+/* A Modbus server on libmodbus: `modbus_server tcp|rtu PORT` on loopback, or `modbus_server serial DEVICE UNIT`.
  *
  * Each table has addresses 0 to 29999. It prints its port, then answers each line of standard input with one:
  *   set TABLE ADDRESS VALUE     TABLE is h, i, c or d
@@ -87,8 +87,9 @@ static int answer(modbus_t *context) {
 }
 
 int main(int argc, char **argv) {
-    int rtu = argc == 4, listener = -1, on = 1;
-    modbus_t *context = rtu ? modbus_new_rtu(argv[2], 115200, 'N', 8, 1) : modbus_new_tcp("127.0.0.1", atoi(argv[2]));
+    int serial = argc == 4, listener = -1, on = 1;
+    modbus_t *tcp = modbus_new_tcp("127.0.0.1", atoi(argv[2]));
+    modbus_t *context = strcmp(argv[1], "tcp") ? modbus_new_rtu(argv[2], 115200, 'N', 8, 1) : tcp;
     struct sockaddr_in bound = {0};
     socklen_t size = sizeof bound;
     fd_set open;
@@ -97,12 +98,12 @@ int main(int argc, char **argv) {
     map = modbus_mapping_new(SIZE, SIZE, SIZE, SIZE);
     FD_ZERO(&open);
     FD_SET(0, &open);
-    if (rtu) {
-        modbus_set_slave(context, atoi(argv[3]));
+    modbus_set_slave(context, serial ? atoi(argv[3]) : 1);
+    if (serial) {
         if (modbus_connect(context) < 0) return perror(argv[2]), 1;
         FD_SET(modbus_get_socket(context), &open);
     } else {
-        if ((listener = modbus_tcp_listen(context, 16)) < 0) return perror("listen"), 1;
+        if ((listener = modbus_tcp_listen(tcp, 16)) < 0) return perror("listen"), 1;
         getsockname(listener, (struct sockaddr *)&bound, &size);
         FD_SET(listener, &open);
     }
@@ -124,7 +125,7 @@ int main(int argc, char **argv) {
                 FD_SET(client, &open);
             } else {
                 modbus_set_socket(context, fd);
-                if (answer(context) < 0 && !rtu) {
+                if (answer(context) < 0 && !serial) {
                     close(fd);
                     FD_CLR(fd, &open);
                 }

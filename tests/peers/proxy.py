@@ -13,6 +13,8 @@ class Proxy:
         self.spoil = None
         self.requests = []
         self.times = []
+        self.opened = []
+        """For each request, when its connection was accepted."""
         self.accepted = 0
         self._clients = set()
         self._tasks = set()
@@ -57,6 +59,7 @@ class Proxy:
 
     async def _carry(self, from_client, client):
         self.accepted += 1
+        opened = time.monotonic()
         self._newest = client
         self._clients.add(client)
         self._tasks.add(asyncio.current_task())
@@ -67,6 +70,7 @@ class Proxy:
                 while request := await from_client.read(1 << 20):
                     self.requests.append(request)
                     self.times.append(time.monotonic())
+                    self.opened.append(opened)
                     server.write(request)
             finally:
                 replies.cancel()

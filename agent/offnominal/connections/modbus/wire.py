@@ -6,6 +6,7 @@ to the next request, and builds a Python object for every register.
 
 import asyncio
 import errno
+import itertools
 import os
 import termios
 from collections.abc import Callable
@@ -33,6 +34,8 @@ EXCEPTIONS = {
 }
 # Longer than the gaps that USB adapters and device servers put inside one frame.
 _NOISE_QUIET = 0.05
+# Not begun anew with each socket, since a gateway can deliver an old reply on a new one.
+_TRANSACTIONS = itertools.count()
 
 
 class RefusedError(LinkError):
@@ -119,7 +122,7 @@ class Wire(asyncio.Protocol):
             await self._silence()
         if self.ended.done():
             raise LinkError(self.ended.result())
-        self._transaction = self._transaction % 0xFFFF + 1
+        self._transaction = next(_TRANSACTIONS) % 0xFFFF + 1
         self._unit, (self._head, self._length) = unit, _reply_head(request)
         frame = self._framer.encode(request, unit, self._transaction)
         if self._rtu:

@@ -1,0 +1,60 @@
+"""The whole agent against node-opcua and libmodbus. `make bench ONLY=faults` runs the long campaign."""
+
+import json
+
+from tests.connections.support import asynchronous, until
+from tests.live import agent_for
+from tests.peers import Libmodbus, NodeOpcua
+from tests.peers.campaign import FAULTS, campaign
+
+
+@asynchronous
+async def test_each_fault_on_each_protocol_spoils_no_value_or_write_and_leaks_nothing(tmp_path):
+    verdict = await campaign(tmp_path, ["opcua", "tcp", "rtu"], FAULTS, timeout=0.5)
+    assert verdict.faults.total() == 21
+    assert all(verdict.seen[f"writes over {kind}"] for kind in ("opcua", "tcp", "rtu"))
+    assert not +verdict.offences
+    assert all(verdict.after[key] <= count for key, count in verdict.before.items()), verdict
+
+
+@asynchronous
+async def test_servers_see_writes_in_live_mode_and_no_write_request_at_all_in_shadow(tmp_path):
+    with Libmodbus(tmp_path) as plc, NodeOpcua(tmp_path) as dcs:
+        plant = {
+            "connections": {
+                "dcs": {"protocol": "opcua", "url": f"opc.tcp://127.0.0.1:{dcs.port}", "security": "none"},
+                "plc": {"protocol": "modbus", "host": "127.0.0.1", "port": plc.port},
+            },
+            "scans": {"main": {"poll": "20 ms"}},
+            "tags": {
+                "a": {"from": "dcs", "node": "nsu=urn:plant;s=Float"},
+                "b": {"from": "plc", "holding": 0},
+            },
+            "alarms": {
+                "high": {
+                    "when": "a > b",
+                    "write": {"to": "plc", "coil": 0},
+                    "write_valid": {"to": "plc", "coil": 1},
+                }
+            },
+            "hints": {"hint": {"value": "a", "write": {"to": "dcs", "node": "nsu=urn:plant;s=Out0"}}},
+            "heartbeat": {"period": "40 ms", "write": {"to": "dcs", "node": "nsu=urn:plant;s=OutBoolean"}},
+        }
+        (tmp_path / "shadow.yaml").write_text(json.dumps(plant))
+        agent, rows = agent_for(tmp_path / "shadow.yaml"), []
+        agent.on_samples.append(lambda *_: rows.append(agent.engine.state_of("high")))
+        async with agent.running():
+            await until(lambda: rows.count("active") >= 10)
+        assert not dcs.ask("writes")
+        assert plc.counts()[3] == 0
+
+        (tmp_path / "live.yaml").write_text(json.dumps({**plant, "mode": "live"}))
+        agent = agent_for(tmp_path / "live.yaml")
+        async with agent.running():
+            await until(lambda: plc.get("coil", 0, 2) == [1, 1] and agent.guard.slots[-1].writes >= 6)
+        assert plc.get("coil", 0, 2) == [1, 0]
+        assert {write["value"] for write in dcs.ask("writes") if write["node"] == "OutBoolean"} == {
+            True,
+            False,
+        }
+        assert dcs.ask("get", "Out0") == 1.5
