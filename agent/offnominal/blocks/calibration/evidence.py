@@ -1,0 +1,48 @@
+"""What healthy data prove about a false-alarm rate, which is often less than was asked for."""
+
+import numpy as np
+
+from offnominal.findings import Text
+from offnominal.settings import format_duration
+from offnominal_kernels import Floats
+from offnominal_kernels.chart import CLEAR
+
+_SPANS = {"s": 1, "min": 60, "h": 3600, "day": 86400, "week": 604800, "month": 2592000, "year": 31536000}
+
+
+def format_rate(rate: float) -> str:
+    unit = next((unit for unit, seconds in _SPANS.items() if rate * seconds > 0.995), "year")
+    return f"{rate * _SPANS[unit]:.2g} / {unit}"
+
+
+def count_alarms(score: Floats) -> int:
+    """How often a score reaches 1, having been under the level at which a fault clears."""
+    size = np.abs(score[np.isfinite(score)])
+    decided = size[(size >= 1) | (size < CLEAR)] >= 1
+    return int((np.diff(decided.astype(np.int8), prepend=0) == 1).sum())
+
+
+def evidence(score: Floats, period: float, rate: float | None) -> Text:
+    """The sentence for the report, from a score (1 is the limit) on healthy data not used for fitting."""
+    from scipy.special import gammaincinv
+
+    time, alarms = max(int(np.isfinite(score).sum()), 1) * period, count_alarms(score)
+    # The 95 % upper bound on a Poisson rate: 3 / T after no event.
+    proven = float(gammaincinv(alarms + 1, 0.95)) / time
+    seen = f"{alarms or 'No'} false alarm{'s' * (alarms > 1)} in {format_duration(time)} of healthy data"
+    text = f"{seen}. That proves a rate under about {format_rate(proven)} (95 % confidence)"
+    if rate is None:
+        return Text(f"{text}.")
+    if proven <= rate:
+        return Text(f"{text}, within the {format_rate(rate)} asked for.")
+    if alarms and gammaincinv(alarms, 0.05) > rate * time:
+        return Text(
+            f"{seen}, which is more than the {format_rate(rate)} asked for. Exclude what was not healthy, "
+            "or fit on data that cover more of normal operation.",
+            warning=True,
+        )
+    return Text(
+        f"{text}. The limit for {format_rate(rate)} is extrapolated; proving it takes at least "
+        f"{format_duration(3 / rate)} without an alarm.",
+        warning=rate * time < 0.1,
+    )

@@ -1,0 +1,1 @@
+"""The `chart` block: a control chart on one signal."""

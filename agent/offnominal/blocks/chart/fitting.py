@@ -1,0 +1,93 @@
+"""Learns what a chart's settings leave out: the healthy value, sigma and the limit."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from offnominal.blocks.base import Fitted
+from offnominal.blocks.calibration import default_rate, evidence, limit_for
+from offnominal.blocks.calibration.cusums import CLIP, centre_and_sigma
+from offnominal.blocks.chart.block import ChartBlock
+from offnominal.blocks.training import Training
+from offnominal.errors import DataError
+from offnominal.findings import Finding, Plot, Series, Table
+from offnominal_kernels import Floats
+
+if TYPE_CHECKING:
+    from offnominal.blocks.chart.settings import ChartSettings
+
+LEAST_POINTS = 50
+_UNREACHED = 1e100
+
+
+def _scores(settings: "ChartSettings", training: Training, values: dict[str, float]) -> Floats:
+    """A score for each row of `training.joined()`, unknown where the signal is."""
+    x = training.joined().x
+    y, start = np.full((len(x), 4), np.nan), 0
+    for run in training.runs:
+        rows = slice(start, start + len(run.x))
+        ChartBlock(settings, training.period, values).step(run.times, x[rows], y[rows])
+        start = rows.stop + 1
+    return np.where(np.isfinite(x[:, 0]), y[:, 0], np.nan)
+
+
+def _learn(settings: "ChartSettings", training: Training, rate: float) -> dict[str, float]:
+    x, size = training.joined().x[:, 0], settings.samples_per_point(training.period)
+    x = x[np.isfinite(x)]
+    healthy, sigma = centre_and_sigma(x[: len(x) // size * size].reshape(-1, size).mean(axis=1))
+    found = {"healthy": healthy, "sigma": sigma, "limit": _UNREACHED}
+    values = {key: found[key] if value is None else value for key, value in settings.typed().items()}
+    if not abs(values["healthy" if settings.relative else "sigma"]) > 0:
+        what = "is zero on average" if settings.relative else "hardly ever changes"
+        raise DataError(f"{settings.signal.text} {what} in this data, so {settings.method} has no scale.")
+    if settings.typed()["limit"] is not None:
+        return values
+
+    def limit() -> float:
+        statistic = _scores(settings, training, values) * _UNREACHED
+        return limit_for(statistic, training.period, rate, heavy="clip" not in values)
+
+    if settings.method == "cusum":
+        values["clip"] = settings.slack + CLIP - 1
+        values["clip"] = max(values["clip"], limit() / 10)
+        return {**values, "limit": max(limit(), CLIP)}
+    if settings.method == "ewma":
+        values["clip"] = CLIP
+        # The average must be able to reach its limit.
+        spread = (settings.weight / (2 - settings.weight)) ** 0.5
+        values["clip"] = max(CLIP, 2 * limit() * spread)
+        found["limit"] = limit()
+        values["clip"] = max(values["clip"], 1.25 * found["limit"] * spread)
+    else:
+        found["limit"] = limit()
+    if not found["limit"]:
+        raise DataError(f"{settings.signal.text} never moves towards a fault in this data. Type a `limit`.")
+    return {**values, "limit": found["limit"] + (settings.method == "rising")}
+
+
+def fit_chart(settings: "ChartSettings", training: Training) -> Fitted:
+    typed, period = settings.typed(), training.period
+    moving = not settings.relative or typed["limit"] is None
+    training.require(LEAST_POINTS * settings.samples_per_point(period), moving=moving)
+    rate = settings.false_alarms or default_rate(period)
+    values = _learn(settings, training, rate)
+    rows = [[key, values[key], "fitted" if value is None else "typed"] for key, value in typed.items()]
+    findings: list[Finding] = [Table(f"The {settings.method} chart", ["Key", "Value", "Source"], rows)]
+    earlier, later = training.split()
+    try:
+        checked = _scores(settings, later, _learn(settings, earlier, rate))
+    except DataError:
+        raise DataError(f"{settings.signal.text} changes only in the last part of this data.") from None
+    proof = evidence(checked, period, rate if typed["limit"] is None else None)
+    whole = training.joined()
+    lines = {
+        settings.signal.text: (whole.x[:, 0], values["healthy"]),
+        "score": (_scores(settings, training, values), 1.0),
+    }
+    findings.append(replace(proof, text=f"Fitted on the first 70 % and tried on the rest: {proof.text}"))
+    findings += [
+        Plot(name, [Series(name, whole.times, y)], limits=[line], over_time=True)
+        for name, (y, line) in lines.items()
+    ]
+    return Fitted({key: value for key, value in values.items() if typed.get(key) is None}, findings)
