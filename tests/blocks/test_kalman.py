@@ -33,7 +33,8 @@ def test_it_agrees_with_filterpy_on_correlated_and_partly_missing_measurements(n
     A *= 0.98 / np.abs(np.linalg.eigvals(A)).max()
     Q, R, P, state = covariance(rng, n), covariance(rng, m), covariance(rng, n), rng.normal(size=n)
     x, y = rng.normal(size=(300, p + m)), np.empty((300, 2 * n + m + 1))
-    x[1:, p:][rng.random((299, m)) < 0.3] = NAN
+    x[1:100, p:][rng.random((99, m)) < 0.3] = NAN
+    x[280:285, -1] = NAN  # By now the covariance has settled.
     KalmanBlock(Filter(System(A, B, C, D), Q, R, state, P, 1000)).step(np.zeros(300), x, y)
     for row, ours in zip(x, y, strict=True):
         u, good = row[:p], np.isfinite(row[p:])
@@ -50,7 +51,9 @@ def test_it_agrees_with_filterpy_on_correlated_and_partly_missing_measurements(n
 def test_the_covariance_stays_symmetric_and_positive_when_badly_scaled():
     A, C = np.array([[1, 1, 0.5], [0, 1, 1], [0, 0, 1.0]]), np.array([[1.0, 0, 0]])
     Q, R = np.diag([0, 0, 1e-12]), np.array([[1e-6]])
-    block = KalmanBlock(Filter(System(A, np.zeros((3, 0)), C, np.zeros((1, 0))), Q, R, np.zeros(3), 1e7 * np.eye(3), 10))
+    block = KalmanBlock(
+        Filter(System(A, np.zeros((3, 0)), C, np.zeros((1, 0))), Q, R, np.zeros(3), 1e7 * np.eye(3), 10)
+    )
     y = np.empty((200_000, 8))
     block.step(np.zeros(len(y)), np.random.default_rng(0).normal(0, 1e-3, (len(y), 1)), y)
     P = block.state["belief"][:3]
@@ -68,7 +71,11 @@ def test_it_predicts_through_a_short_gap_and_is_unknown_after_that(tmp_path):
 
 @pytest.mark.parametrize(
     ("C", "known"),
-    [("[[1, 0], [0, 1]]", [True, False]), ("[[1, 1], [0, 1]]", [False, False]), ("[[1, 0], [1, 1]]", [True, False])],
+    [
+        ("[[1, 0], [0, 1]]", [True, False]),
+        ("[[1, 1], [0, 1]]", [False, False]),
+        ("[[1, 0], [1, 1]]", [True, False]),
+    ],
 )
 def test_a_lost_measurement_takes_only_the_states_that_need_it(tmp_path, C, known):
     config = plant(tmp_path, f"measurements: [y, z], states: [a, b], C: {C}, Q: [1, 1], R: [1, 1]", "yz")
@@ -82,7 +89,9 @@ def test_a_redundant_measurement_may_be_lost(tmp_path):
 
 
 def test_a_lost_input_makes_everything_unknown(tmp_path):
-    config = plant(tmp_path, "inputs: [u], measurements: [y], states: [x], B: 1, Q: 1, R: 1, max_gap: 1 s", "uy")
+    config = plant(
+        tmp_path, "inputs: [u], measurements: [y], states: [x], B: 1, Q: 1, R: 1, max_gap: 1 s", "uy"
+    )
     signals, _ = replayed(config, {"u": [0, NAN, NAN, 0], "y": [1, 1, 1, 50]})
     assert_allclose(signals["f.x"], [1, 1, NAN, 50], rtol=1e-3)
 

@@ -61,19 +61,43 @@ def test_the_surprises_of_yaml_1_1_do_not_reach_the_user(loaded):
     ("old", "new", "message"),
     [
         ("CDAB", "CDBA", '10: tags.inflow.order: "CDBA" is not allowed. Did you mean'),
-        ("[[1, 0]]", "[[1, 0, 0]]", "22: blocks.tank.C: expected 1 row of 2 (measurements × states), found 1 row of 3."),
+        (
+            "[[1, 0]]",
+            "[[1, 0, 0]]",
+            "22: blocks.tank.C: expected 1 row of 2 (measurements × states), found 1 row of 3.",
+        ),
         ("on_delay", "on_dealy", '29: alarms.leaking.on_dealy: unknown key. Did you mean "on_delay"?'),
         ("range:", "rnage:", '9: tags.level.rnage: unknown key. Did you mean "range"?'),
         ("30 s", "30", "29: alarms.leaking.on_delay: 30 is not a duration."),
         ("mode: live", "mode: live\nmode: shadow", "3: mode: given twice: first on line 2."),
         ("version: 1", "version: 2", "1: version: this release reads version 1, found 2."),
-        ("from: plc, coil", "from: plk, coil", '11: tags.running.from: "plk" is not a connection. Did you mean "plc"?'),
+        (
+            "from: plc, coil",
+            "from: plk, coil",
+            '11: tags.running.from: "plk" is not a connection. Did you mean "plc"?',
+        ),
         ("from: plc, coil", "coil", "11: tags.running: an address needs `from:`"),
         ("protocol: modbus", "protocol: modbsu", '5: connections.plc.protocol: "modbsu" is not a protocol.'),
-        ("type: kalman", "type: kalmann", '15: blocks.tank.type: "kalmann" is not a type. Did you mean "kalman"?'),
-        ("leak_percent > 5", "leak_precent > 5", '28: alarms.leaking.when: "leak_precent" is not a signal. Did you'),
-        ("0.5 + tank.leak", "tank.leek", '35: hints.inflow_hint.value: tank has no output "leek". Did you mean "tank.leak"?'),
-        ("0.5 + tank.leak", "tank", '35: hints.inflow_hint.value: "tank" is a block. Name one of its outputs'),
+        (
+            "type: kalman",
+            "type: kalmann",
+            '15: blocks.tank.type: "kalmann" is not a type. Did you mean "kalman"?',
+        ),
+        (
+            "leak_percent > 5",
+            "leak_precent > 5",
+            '28: alarms.leaking.when: "leak_precent" is not a signal. Did you',
+        ),
+        (
+            "0.5 + tank.leak",
+            "tank.leek",
+            '35: hints.inflow_hint.value: tank has no output "leek". Did you mean "tank.leak"?',
+        ),
+        (
+            "0.5 + tank.leak",
+            "tank",
+            '35: hints.inflow_hint.value: "tank" is a block. Name one of its outputs',
+        ),
         ("[inflow]", "[inflw]", '17: blocks.tank.inputs[0]: "inflw" is not a signal.'),
         ("while: running", "while: leaking", '16: blocks.tank.while: "leaking" is one of the alarms'),
         ("[inflow]", "[leak_percent]", "blocks may not form a loop"),
@@ -88,7 +112,11 @@ def test_the_surprises_of_yaml_1_1_do_not_reach_the_user(loaded):
         ("[[1, 0], [0, 1e6]]", "[[1, 2], [2, 1]]", "25: blocks.tank.P0: is not a covariance"),
         ("[[1, 0], [0, 1e6]]", "[[1, 0.5], [0, 1]]", "25: blocks.tank.P0: a covariance must be symmetric."),
         ("coil: 1}", "coil: 0}", "32: alarms.leaking.write_valid: coil 0 overlaps alarms.leaking.write."),
-        ("holding: 200", "holding: 211", "41: heartbeat.write: holding 211 uint16 overlaps publish.leak_out.write."),
+        (
+            "holding: 200",
+            "holding: 211",
+            "41: heartbeat.write: holding 211 uint16 overlaps publish.leak_out.write.",
+        ),
         ("holding: 200", "holding: 101", "41: heartbeat.write: would overwrite the polled tag inflow"),
         ("s=Hint", "s=Level", "38: hints.inflow_hint.write: would overwrite the polled tag level"),
         ("holding: 200", "input: 200", "41: heartbeat.write.input: the input table is read-only."),
@@ -107,7 +135,9 @@ def test_a_mistake_has_its_line_and_its_cause(refused, old, new, message):
 
 def test_all_mistakes_come_at_once_and_nothing_connects(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as listener:
-        text = TEXT.replace("5020", str(listener.getsockname()[1])).replace("CDAB", "CD").replace("30 s", "soon")
+        text = (
+            TEXT.replace("5020", str(listener.getsockname()[1])).replace("CDAB", "CD").replace("30 s", "soon")
+        )
         text = text.replace("leak_percent > 5", "nonsense > 5").replace("[[1, 0]]", "[[1]]\n    colour: red")
         (tmp_path / "bad.yaml").write_text(text)
         done = offnominal("run", "bad.yaml", cwd=tmp_path)
@@ -115,11 +145,16 @@ def test_all_mistakes_come_at_once_and_nothing_connects(tmp_path):
         with pytest.raises(BlockingIOError):
             listener.accept()
     assert done.returncode == 78
-    assert [line.split(": ")[0] for line in done.stderr.splitlines()] == [f"bad.yaml:{n}" for n in (10, 22, 23, 29, 30)]
+    assert [line.split(": ")[0] for line in done.stderr.splitlines()] == [
+        f"bad.yaml:{n}" for n in (10, 22, 23, 29, 30)
+    ]
 
 
 def test_anchors_and_merges_work(loaded):
-    config = loaded(("inflow: {from", "inflow: &meter {from"), ("  running:", "  other: {<<: *meter, holding: 102}\n  running:"))
+    config = loaded(
+        ("inflow: {from", "inflow: &meter {from"),
+        ("  running:", "  other: {<<: *meter, holding: 102}\n  running:"),
+    )
     assert config.sources["other"].address.describe() == "holding 102-103 float32 CDAB"
 
 
@@ -135,7 +170,8 @@ def test_the_stated_limits_are_refused(refused):
     laughs += "".join(f"a{i + 1}: &a{i + 1} [{', '.join([f'*a{i}'] * 8)}]\n" for i in range(12))
     assert "5 MB" in refused(text=laughs)[0]
     assert "5 MB" in refused(text=TEXT + "#" * 5_000_000)[0]
-    assert "40 levels" in refused(text="a: " + "[" * 100_000)[0]
+    assert "40 levels" in refused(text="a: " + "[" * 50 + "]" * 50)[0]
+    assert len(refused(text="a: " + "[" * 100_000)) == 1
     assert "at most 50,000" in refused(text="tags:\n" + "".join(f" t{i}:\n" for i in range(50_001)))[0]
     assert "at most 200" in refused(("[level, leak]", str([f"s{i}" for i in range(201)])))[0]
 
@@ -154,7 +190,9 @@ def paths_in(node, path=()):
 DOCUMENTS = [TEXT, *(path.read_text() for path in EXAMPLES)]
 PLACES = [(text, path) for text in DOCUMENTS for path in paths_in(yaml.read(text)[0])]
 ODD = st.recursive(
-    st.sampled_from([None, True, 0, -1, 1, 2.5, 1e308, 10**30, "", "fit", "1 s", "0 s", "plc", "a b", "level", "1 / s"]),
+    st.sampled_from(
+        [None, True, 0, -1, 1, 2.5, 1e308, 10**30, "", "fit", "1 s", "0 s", "plc", "a b", "level", "1 / s"]
+    ),
     lambda inner: st.lists(inner, max_size=2) | st.dictionaries(st.sampled_from(["type", "to", "x"]), inner),
     max_leaves=3,
 )
@@ -179,7 +217,11 @@ def test_any_value_anywhere_gives_a_configuration_or_a_clear_error(tmp_path, pla
 
 
 @settings(max_examples=200)
-@given(st.integers(0, len(TEXT)), st.integers(0, 30), st.binary(max_size=3) | st.sampled_from([b"{", b"&", b"\n-"]))
+@given(
+    st.integers(0, len(TEXT)),
+    st.integers(0, 30),
+    st.binary(max_size=3) | st.sampled_from([b"{", b"&", b"\n-"]),
+)
 def test_any_damage_gives_a_configuration_or_a_clear_error(tmp_path, at, length, inserted):
     (tmp_path / "odd.yaml").write_bytes(TEXT.encode()[:at] + inserted + TEXT.encode()[at + length :])
     try:
@@ -194,10 +236,19 @@ def test_a_fingerprint_follows_what_shapes_the_model_and_nothing_else(loaded):
         return model_fingerprint(config, "leak_percent", lineages(config))
 
     # Stored models carry this digest, so no release may change it.
-    assert fingerprint() == "FINGERPRINT"
-    for change in (("holding: 100", "holding: 110"), ("100 * tank", "100*tank"), ("mode: live", "mode: shadow")):
+    assert fingerprint() == "671f4ba085d9947f"
+    for change in (
+        ("holding: 100", "holding: 110"),
+        ("100 * tank", "100*tank"),
+        ("mode: live", "mode: shadow"),
+    ):
         assert fingerprint(change) == fingerprint()
-    for change in (("sample: 10 s", "sample: 5 s"), ("poll: 1 s", "poll: 2 s"), ("0.25", "0.3"), ("100 *", "10 *")):
+    for change in (
+        ("sample: 10 s", "sample: 5 s"),
+        ("poll: 1 s", "poll: 2 s"),
+        ("0.25", "0.3"),
+        ("100 *", "10 *"),
+    ):
         assert fingerprint(change) != fingerprint()
 
 

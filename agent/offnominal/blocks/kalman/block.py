@@ -1,4 +1,4 @@
-"""Packs a discrete filter into the few arrays that its kernel takes, since each argument costs time."""
+"""Packs a discrete filter into the table that its kernel takes."""
 
 from dataclasses import dataclass
 
@@ -7,7 +7,7 @@ import numpy as np
 from offnominal.blocks.base import Block
 from offnominal.blocks.linear import System, observable_states
 from offnominal_kernels import Floats
-from offnominal_kernels.kalman import INFORMS, NEEDED, UNRELATED, kalman
+from offnominal_kernels.kalman import INFORMS, NEEDED, UNRELATED, kalman, parts, table_shape
 
 
 @dataclass(frozen=True)
@@ -43,13 +43,14 @@ class KalmanBlock(Block):
     def __init__(self, design: Filter) -> None:
         A, B, C, D = design.system.A, design.system.B, design.system.C, design.system.D
         (n, p), m = B.shape, len(C)
-        system = np.ascontiguousarray(np.vstack([np.hstack([A, B]), np.hstack([C, D])]))
-        noise = np.zeros((n + m, n + m))
-        noise[:n, :n], noise[:n, n:], noise[n:, n:] = design.Q, relations(A, C), design.R
-        prior = np.ascontiguousarray(np.vstack([(design.P0 + design.P0.T) / 2, design.x0]))
-        belief, gaps = prior.copy(), np.tile([0.0, np.inf, design.max_gap], (p + m, 1))
-        self.arrays = system, noise, prior, belief, gaps, np.zeros((n + m + 6, n + m))
-        self.state = {"belief": belief, "gaps": gaps}
+        self.table = np.zeros(table_shape(n, p, m))
+        self.table[0, :3] = n, p, m
+        system, noise, prior, belief, gaps, *_ = parts(self.table)
+        system[:, : n + p] = np.vstack([np.hstack([A, B]), np.hstack([C, D])])
+        noise[:n, :n], noise[:n, n : n + m], noise[n:, n : n + m] = design.Q, relations(A, C), design.R
+        prior[:, :n] = belief[:, :n] = np.vstack([(design.P0 + design.P0.T) / 2, design.x0])
+        gaps[:, :3] = 0.0, np.inf, design.max_gap
+        self.state = {"belief": belief[:, :n], "gaps": gaps[:, :2]}
 
     def step(self, times: Floats, x: Floats, y: Floats) -> None:
-        kalman(*self.arrays, x, y)
+        kalman(self.table, x, y)
