@@ -43,46 +43,47 @@ def measurements(rows: int):
         yield 1.7e9 + start + np.arange(20_000.0), random.normal(size=(20_000, 3)).round(5)
 
 
-def replay(folder: Path, rows: int) -> tuple[float, float]:
-    """CPU seconds of all threads, and the peak of resident memory in MB."""
+def replay(folder: Path, rows: int) -> tuple[float, float, float]:
+    """CPU seconds of all threads, seconds by the clock, and the peak of resident memory in MB."""
     with TableWriter(folder / "data.csv", MEASUREMENTS) as writer:
         for times, values in measurements(rows):
             writer.write(times, values)
     command = ["replay", folder / "plant.yaml", folder / "data.csv", "--out", folder / "out"]
     quiet = [(os.POSIX_SPAWN_OPEN, 1, os.devnull, os.O_WRONLY, 0)]
+    start = time.perf_counter()
     child = os.posix_spawn(
         sys.executable, [sys.executable, "-m", "offnominal", *command], os.environ, file_actions=quiet
     )
     _, status, usage = os.wait4(child, 0)
+    elapsed = time.perf_counter() - start
     with (folder / "out" / "signals.csv").open("rb") as signals:
         if status or sum(1 for _ in signals) != rows + 1:
             raise SystemExit("replay failed")
-    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
+    return usage.ru_utime + usage.ru_stime, elapsed, usage.ru_maxrss / 1024
 
 
-def filterpy_loop(rows: int) -> float:
+def filterpy_loop(rows: int) -> tuple[float, float]:
     kf = KalmanFilter(6, 3)
     kf.F, kf.H, kf.Q, kf.R, kf.x, kf.P = (matrix.copy() for matrix in MODEL.values())
-    start = time.process_time()
+    cpu, clock = time.process_time(), time.perf_counter()
     for _, values in measurements(rows):
         for row in values:
             kf.update(row)
             kf.predict()
-    return time.process_time() - start
+    return time.process_time() - cpu, time.perf_counter() - clock
 
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         write_config(Path(name, "plant.yaml"))
         replay(Path(name), 20_000)  # Fills numba's cache.
-        (few_time, few_memory), (many_time, many_memory) = (replay(Path(name), n) for n in (ROWS // 10, ROWS))
-    print(f"replay, {ROWS // 10:>9,} rows: {few_time:5.1f} s of CPU, {few_memory:.0f} MB")
-    print(f"replay, {ROWS:>9,} rows: {many_time:5.1f} s of CPU, {many_memory:.0f} MB")
-    print(
-        f"10 × the rows: {many_time / few_time:.1f} × the time, {many_memory / few_memory:.2f} × the memory"
-    )
-    baseline = filterpy_loop(ROWS)
-    print(f"filterpy's bare loop: {baseline:.1f} s; replay is {baseline / many_time:.1f} × as fast")
+        few, many = (replay(Path(name), rows) for rows in (ROWS // 10, ROWS))
+    for rows, (cpu, elapsed, memory) in ((ROWS // 10, few), (ROWS, many)):
+        print(f"replay, {rows:>9,} rows: {cpu:4.1f} s of CPU, {elapsed:4.1f} s elapsed, {memory:.0f} MB")
+    print(f"ten times the rows: {many[0] / few[0]:.1f} × the CPU, {many[2] / few[2]:.2f} × the memory")
+    cpu, elapsed = filterpy_loop(ROWS)
+    print(f"filterpy's bare loop:   {cpu:4.1f} s of CPU, {elapsed:4.1f} s elapsed")
+    print(f"replay is {cpu / many[0]:.1f} × as fast in CPU time, and {elapsed / many[1]:.1f} × by the clock")
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """`offnominal replay`."""
 
+import atexit
 import gc
 from pathlib import Path
 from typing import Annotated
@@ -19,8 +20,9 @@ def replay(
     ],
 ) -> None:
     """Backtest a configuration on a recording. Nothing is connected."""
-    # Collecting while numba and matplotlib load finds nothing, and costs a tenth of a short replay.
+    # Collecting while numba and matplotlib load, and at exit, finds nothing and slows a short replay.
     gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     from offnominal.config import load
     from offnominal.config.models import load_models
     from offnominal.engine import Engine

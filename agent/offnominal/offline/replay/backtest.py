@@ -55,7 +55,8 @@ class Backtest:
                         self.load.note(event.time, event.name, event.state, event.detail)
                 if self._scan in result.samples:
                     times, table = result.samples[self._scan]
-                    values = table.take(shown, axis=1)
+                    # The writer and the trends both go down the columns.
+                    values = np.asfortranarray(table[:, shown])
                     writer.write(times, values)
                     self.start = self.start if self.trends.rows else float(times[0])
                     self.end = float(times[-1])

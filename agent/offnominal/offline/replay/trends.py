@@ -33,10 +33,13 @@ class Trends:
             (np.fmax, self._to, times),
         ):
             kept[stretch] = extreme(kept[stretch], extreme.reduceat(rows, starts))
-        known = ~np.isnan(values)
-        self._known += known.sum(axis=0)
         with np.errstate(over="ignore", invalid="ignore"):
-            self._sum += values.sum(axis=0, where=known)
+            sums = values.sum(axis=0)
+            holed = np.isnan(sums)
+            sums[holed] = np.nansum(values[:, holed], axis=0)
+            self._sum += sums
+        self._known += len(times)
+        self._known[holed] -= np.isnan(values[:, holed]).sum(axis=0)
         self.rows += len(times)
 
     def series(self, column: str, label: str = "") -> Series:
