@@ -8,6 +8,7 @@ BLOCKS = {
     "chart": "chart.settings:ChartSettings",
     "formula": "formula:FormulaSettings",
     "kalman": "kalman.settings:KalmanSettings",
+    "pencil": "pencil.settings:PencilSettings",
 }
 """Each type's settings, as `module:class` within this package."""
 

@@ -1,0 +1,1 @@
+"""The `pencil` block: the dynamics of a process, identified on every sample."""

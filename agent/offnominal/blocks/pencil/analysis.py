@@ -1,0 +1,45 @@
+"""What the fitted model of a `pencil` block says about the process."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.signal import lfilter
+
+from offnominal.blocks.base import Model
+from offnominal.findings import Finding, Plot, Series, Table
+
+if TYPE_CHECKING:
+    from offnominal.blocks.pencil.settings import PencilSettings
+
+
+def describe(settings: "PencilSettings", period: float, model: Model) -> list[Finding]:
+    """From all of the training data, and without the test of whether they determine each figure."""
+    by_lag = np.reshape(model["coefficients"], (settings.order + 1, -1))
+    denominator, scale = np.r_[1, -by_lag[1:, 0]], np.array(model["scale"])
+    numerators = (by_lag[:, 1:] * scale[0] / scale[1:]).T
+    with np.errstate(all="ignore"):
+        poles = sorted(np.log(np.roots(denominator).astype(complex)), key=lambda pole: -pole.real)
+        gains = numerators.sum(axis=1) / denominator.sum()
+    rows = [[f"pole_{i + 1}", -pole.real / period, abs(pole.imag) / period] for i, pole in enumerate(poles)]
+    findings: list[Finding] = [Table("Poles", ["Pole", "Decay (1/s)", "Frequency (rad/s)"], rows)] * bool(
+        rows
+    )
+    if not settings.inputs:
+        return findings
+    table = Table(
+        "Gains", ["Input", "Gain"], [[s.text, g] for s, g in zip(settings.inputs, gains, strict=True)]
+    )
+    if not poles:
+        return [table]
+    samples = int(np.clip(5 / max(abs(poles[0].real), 1e-9), 10, 2000))
+    series = [
+        Series(
+            signal.text,
+            settings.delays.get(signal.text, 0) + period * np.arange(samples),
+            lfilter(numerator, denominator, np.full(samples, size)),
+            "steps",
+        )
+        for signal, numerator, size in zip(settings.inputs, numerators, scale[1:], strict=True)
+    ]
+    title = "Response to a step of one standard deviation"
+    return [table, *findings, Plot(title, series, "Seconds", str(settings.output))]

@@ -1,0 +1,78 @@
+"""Packs a `pencil` filter into the few arrays that its kernel takes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from offnominal.blocks.base import Block
+from offnominal_kernels import Floats
+from offnominal_kernels import pencil as k
+
+LEVEL_SPEED = 10
+"""The level is followed this much faster than the coefficients, lest its drift be taken for a slow pole."""
+
+
+@dataclass(frozen=True)
+class Tracker:
+    """Arrays by signal have the output first. All but `centre` and `scale` are for the scaled signals."""
+
+    centre: Floats
+    scale: Floats
+    motion: Floats
+    """The mean squared change of each signal from one sample to the next."""
+    delays: Sequence[int]
+    """In samples, as are `memory`, `max_gap` and `warm_up`."""
+    noise_terms: Floats
+    """c₁, c₂, …, as many as the order."""
+    variance: float
+    coefficients: Floats
+    """[d, h, a₁, b₁, a₂, b₂, …] at the start."""
+    covariance: Floats
+    period: float
+    memory: float
+    tolerance: float
+    max_gap: int
+    warm_up: int
+    level_memory: float
+    """How long the level is remembered, if that is shorter than `memory`. Otherwise infinite."""
+
+
+class PencilBlock(Block):
+    def __init__(self, tracker: Tracker, names: Sequence[str] = ()) -> None:
+        self._names = names
+        o, m = len(tracker.noise_terms), len(tracker.centre)
+        n, width = o + (o + 1) * m, max(m, o, k.LAGS + 1)
+        walk = tracker.variance * ((1 + tracker.noise_terms.sum()) / tracker.level_memory) ** 2
+        rules = [o, tracker.period, tracker.variance, 1 / tracker.memory, walk]
+        rules += [tracker.tolerance, tracker.max_gap, tracker.warm_up]
+        rows = tracker.centre, tracker.scale, tracker.delays, tracker.motion, tracker.noise_terms, rules
+        setup = np.array([np.pad(np.array(row, float), (0, width - len(row))) for row in rows])
+
+        belief = np.zeros((n, n + 1))
+        belief[:o, :o] = k.WIDEST * np.eye(o)
+        belief[o:, o:n] = (tracker.covariance + tracker.covariance.T) / 2
+        belief[o:, n] = tracker.coefficients
+        memory = np.zeros((k.COUNTS + 1, width))
+        memory[k.LAST] = np.nan
+        memory[k.REAL], memory[k.IMAGINARY] = (
+            np.cos(2 * np.arange(width) + 1),
+            np.sin(2 * np.arange(width) + 1),
+        )
+        memory[k.COUNTS, [k.UNSETTLED, k.INFLATION]] = o, 1
+        history = np.full((max(tracker.delays) + 1, m), np.nan)
+        self.arrays = setup, belief, memory, history, np.zeros((k.AHEAD + o, n + 1))
+        self.state = {"belief": belief, "memory": memory, "history": history}
+
+    def step(self, times: Floats, x: Floats, y: Floats) -> None:
+        k.pencil(*self.arrays, x, y)
+
+    def explain(self, outputs: Floats) -> str:
+        if np.isnan(outputs[k.UNCERTAINTY]):
+            return ""
+        named = [(n, v) for n, v in zip(self._names, outputs, strict=True) if np.isfinite(v)]
+        rates = [f"{name} is {value:.4g} /s" for name, value in named if name.startswith("rate_")]
+        gains = [f"{name} is {value:.4g}" for name, value in named if name.startswith("gain_")]
+        if np.isnan(outputs[k.DYNAMICS :]).all():
+            return "the data don't determine the dynamics: the inputs move too little, or together"
+        return ", ".join((rates or gains)[:3])

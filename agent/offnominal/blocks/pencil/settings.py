@@ -1,0 +1,137 @@
+"""The settings of a `pencil` block."""
+
+from collections.abc import Iterator, Sequence
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field
+
+from offnominal.blocks.base import Block, BlockSettings, Context, DesignOptions, Fitted, Model
+from offnominal.blocks.pencil.block import LEVEL_SPEED, PencilBlock, Tracker
+from offnominal.blocks.training import Training
+from offnominal.errors import suggestion
+from offnominal.findings import Finding, Text
+from offnominal.formula import Formula, Signal, SignalName
+from offnominal.settings import Count, Duration, Mistake, Period, format_duration
+from offnominal_kernels.pencil import WIDEST
+
+MAX_STATES = 200
+MAX_DELAY = 100_000
+
+
+class PencilSettings(BlockSettings):
+    """Tracks the dynamics from inputs to one output, as an ARMAX model whose coefficients drift. Outputs:
+    `rate_<input>` (1/s), `gain_<input>`, `pole_<k>` (its decay in 1/s, slowest first), `pole_<k>_frequency`
+    (rad/s), `prediction`, `innovation`, `nis`, `whiteness` (a p-value) and `uncertainty`. It needs `fit`."""
+
+    type: Literal["pencil"]
+    output: Signal
+    """The signal that responds."""
+    inputs: Annotated[list[SignalName], Field(max_length=MAX_STATES)] = Field(default_factory=list)
+    """The signals that drive it. They must move, and not as combinations of each other."""
+    order: Count = 2
+    """The number of poles. Order 0 is recursive regression."""
+    delays: dict[str, Duration] = Field(default_factory=dict)
+    """The dead time of any input, such as `{steam: 30 s}`, rounded to whole samples."""
+    memory: Period | None = None
+    """How long data count, which is also how late a drift is seen. Default: 400 samples, or 10 for each
+    coefficient if that is more."""
+    tolerance: Annotated[float, Field(strict=True, gt=0, le=1)] = 0.15
+    """A rate, gain or pole is unknown while its standard error is more than this share of it."""
+    max_gap: Duration | None = None
+    """How long the estimates stay known without a complete sample. Default: 10 samples."""
+
+    beside_the_model = frozenset(["tolerance", "max_gap"])
+
+    @property
+    def coefficients(self) -> int:
+        return (self.order + 1) * (len(self.inputs) + 1)
+
+    def mistakes(self) -> Iterator[Mistake]:
+        names = [signal.text for signal in self.inputs]
+        if not names and not self.order:
+            yield Mistake("inputs", "order 0 needs at least one input.")
+        if (states := self.order + self.coefficients) > MAX_STATES:
+            found = f"order {self.order} with {len(names)} inputs takes {states}"
+            yield Mistake("order", f"a filter may have {MAX_STATES} states, and {found}.")
+        for name in dict.fromkeys(names):
+            if names.count(name) > 1:
+                yield Mistake("inputs", f'"{name}" is listed twice.')
+        if self.output.text in names:
+            yield Mistake("inputs", f'"{self.output}" is the output. Its past is in the model already.')
+        for name in self.delays:
+            if name not in names:
+                yield Mistake(("delays", name), f'"{name}" is not an input. {suggestion(name, names)}')
+
+    def timing_mistakes(self, period: float) -> Iterator[Mistake]:
+        least = max(2 * self.coefficients, 4)
+        if self.samples_remembered(period) < least - 1e-9:
+            yield Mistake(
+                "memory",
+                f"{self.coefficients} coefficients need at least {least} samples "
+                f"({format_duration(least * period)}), found {format_duration(self.memory or 0)}.",
+            )
+        for name, delay in self.delays.items():
+            if delay / period > MAX_DELAY:
+                yield Mistake(("delays", name), f"may be at most {MAX_DELAY:,} samples. Sample more slowly.")
+
+    def reads(self) -> Sequence[Formula]:
+        return [self.output, *self.inputs]
+
+    def outputs(self) -> Sequence[str]:
+        inputs = [signal.text.replace(".", "_") for signal in self.inputs]
+        return [
+            *["prediction", "innovation", "nis", "whiteness", "uncertainty"],
+            *(f"gain_{name}" for name in inputs),
+            *(f"rate_{name}" for name in inputs if self.order),
+            *(f"pole_{i + 1}{part}" for i in range(self.order) for part in ("", "_frequency")),
+        ]
+
+    def samples_remembered(self, period: float) -> float:
+        return self.memory / period if self.memory else max(400, 10 * self.coefficients)
+
+    def tracker(self, period: float, model: Model) -> Tracker:
+        memory = self.samples_remembered(period)
+        # The fitted coefficients start it off, but count for so little that the plant soon outweighs them.
+        worth = min(memory, 10 * self.coefficients, model["samples"])
+        sizes, directions = np.linalg.eigh(np.array(model["covariance"]) * model["samples"] / worth)
+        covariance = directions * np.clip(sizes, 1e-15, WIDEST) @ directions.T
+        return Tracker(
+            np.array(model["centre"], float),
+            np.array(model["scale"], float),
+            np.array(model["motion"], float),
+            [0, *(round(self.delays.get(signal.text, 0) / period) for signal in self.inputs)],
+            np.array(model["noise_terms"], float),
+            model["variance"],
+            np.array(model["coefficients"], float),
+            covariance,
+            period,
+            memory,
+            self.tolerance,
+            10 if self.max_gap is None else int(self.max_gap / period + 1e-9),
+            int(worth),
+            max(memory / LEVEL_SPEED, 10) if self.order else np.inf,
+        )
+
+    def build(self, context: Context) -> Block:
+        return PencilBlock(self.tracker(context.period, context.model), self.outputs())
+
+    def learns(self) -> bool:
+        return True
+
+    def fit(self, context: Context, training: Training) -> Fitted:
+        from offnominal.blocks.pencil.noise import fit_noise
+
+        return fit_noise(self, training)
+
+    def design(self, context: Context, options: DesignOptions) -> Sequence[Finding]:
+        from offnominal.blocks.pencil.analysis import describe
+
+        memory = self.samples_remembered(context.period)
+        size = Text(
+            f"The filter has {self.order + self.coefficients} states, and remembers {memory:,.0f} samples "
+            f"({format_duration(memory * context.period)})."
+        )
+        if context.name not in context.models:
+            return [size, Text("Its gains, rates and poles follow once `fit` has run.")]
+        return [size, *describe(self, context.period, context.model)]
