@@ -59,9 +59,7 @@ def speed(n, m):
     print(f"  largest difference in the state: {np.abs(block.state['belief'][n] - other.x).max():.1e}")
     x[rng.random(x.shape) < 0.1] = np.nan
     for label, work in (("once per sample", singly), ("in chunks", lambda: block.step(times, x, y))):
-        print(
-            f"  {label}, a tenth missing so that P never settles: {baseline / best_time(work, 7):.0f} times"
-        )
+        print(f"  {label}, a tenth missing (P never settles): {baseline / best_time(work, 7):.0f} times")
 
 
 def endurance():

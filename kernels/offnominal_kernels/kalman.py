@@ -10,7 +10,7 @@ Each array argument costs a tenth of a step, so the whole filter is one table, w
     white   per measurement, [L⁻¹C, L], where R = L Lᵀ over the measurements in use
     gains   per measurement, [K, s] for its whitened innovation
     known   the P that the gains belong to, then two more n × n for scratch
-    rows    single vectors
+    rows    single vectors; BLIND is [innovations still to be withheld, how many after a restart]
 """
 
 import math
@@ -21,7 +21,7 @@ from offnominal_kernels import Floats, kernel
 
 # How a state depends on a measurement: not at all, among others, or so that it is lost without it.
 UNRELATED, INFORMS, NEEDED = range(3)
-USED, SIGMA, V, ERRORS, STEP, SETTLED, ROWS = range(7)
+USED, SIGMA, V, ERRORS, STEP, SETTLED, BLIND, ROWS = range(8)
 ROUNDING = 2e-15
 
 
@@ -156,7 +156,7 @@ def kalman(table: Floats, x: Floats, y: Floats) -> None:
                 driven &= j >= p or gaps[j, 1] <= gaps[j, 2]
         for a in range(n if returned else 0):
             # The plant went on under inputs that we did not see.
-            settled = False
+            settled, rows[BLIND, 0] = False, rows[BLIND, 1]
             for b in range(n):
                 belief[a, b] += prior[a, b]
         if not driven:
@@ -202,6 +202,10 @@ def kalman(table: Floats, x: Floats, y: Floats) -> None:
         y[row, last] = nis if count and nis < math.inf else math.nan
         if y.shape[1] > last + 1:
             y[row, last + 1] = log_determinant
+        if count and rows[BLIND, 0] > 0:
+            rows[BLIND, 0] -= 1
+            for j in range(2 * n, y.shape[1]):
+                y[row, j] = math.nan
 
         sound = True
         for a in range(n):
@@ -225,7 +229,7 @@ def kalman(table: Floats, x: Floats, y: Floats) -> None:
             belief[n, a] = total
 
         if not sound:
-            settled = False
+            settled, rows[BLIND, 0] = False, rows[BLIND, 1]
             for j in range(y.shape[1]):
                 y[row, j] = math.nan
             for a in range(n + 1):

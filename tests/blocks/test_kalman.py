@@ -17,8 +17,8 @@ NAN = np.nan
 
 
 def plant(folder, keys, tags=("y",), poll="1 s"):
-    text = f"scans: {{main: {{poll: {poll}}}}}\ntags: {dict.fromkeys(tags, {})}\nblocks: {{f: {{type: kalman, {keys}}}}}"
-    return configure(folder, text)
+    text = f"scans: {{main: {{poll: {poll}}}}}\ntags: {dict.fromkeys(tags, {})}\n"
+    return configure(folder, f"{text}blocks: {{f: {{type: kalman, {keys}}}}}")
 
 
 def covariance(rng, size):
@@ -86,6 +86,13 @@ def test_a_lost_measurement_takes_only_the_states_that_need_it(tmp_path, C, know
 def test_a_redundant_measurement_may_be_lost(tmp_path):
     config = plant(tmp_path, "measurements: [y, z], states: [a], C: [[1], [1]], Q: 1, R: [1, 1]", "yz")
     assert replayed(config, {"y": [3] * 30, "z": [NAN] * 30})[0]["f.a"][-1] == pytest.approx(3)
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1, 1e9])
+def test_a_start_without_a_prior_shows_no_false_innovation(tmp_path, scale):
+    config = plant(tmp_path, f"measurements: [y], states: [x], Q: 0, R: {scale**2:e}")
+    signals, _ = replayed(config, {"y": [NAN, 5000 * scale, 5001 * scale]})
+    assert_allclose(signals["f.y_innovation"], [NAN, NAN, scale], rtol=1e-3)
 
 
 def test_a_lost_input_makes_everything_unknown(tmp_path):

@@ -11,7 +11,9 @@ NAN = np.nan
 @pytest.fixture
 def outcome(tmp_path):
     def run(section, poll="1 s", **data):
-        config = configure(tmp_path, f"scans: {{main: {{poll: {poll}}}}}\ntags: {dict.fromkeys(data, {})}\n{section}")
+        config = configure(
+            tmp_path, f"scans: {{main: {{poll: {poll}}}}}\ntags: {dict.fromkeys(data, {})}\n{section}"
+        )
         signals, events = replayed(config, data)
         return signals["it"], [(event.time, event.state) for event in events if event.name == "it"]
 
@@ -25,9 +27,13 @@ def test_delays_must_be_served_without_a_break(outcome):
     assert events == [(0, "normal"), (6, "active"), (10, "normal")]
 
 
-@pytest.mark.parametrize("rule", ["when: x > 10, clear: x < 8", "when: x > 10, deadband: 2", "when: 20 < 2 * x, deadband: 4"])
+@pytest.mark.parametrize(
+    "rule", ["when: x > 10, clear: x < 8", "when: x > 10, deadband: 2", "when: 20 < 2 * x, deadband: 4"]
+)
 def test_a_deadband_stops_chatter(outcome, rule):
-    assert_array_equal(outcome(f"alarms: {{it: {{{rule}}}}}", x=[9, 11, 9, 11, 8.5, 7, 9])[0], [0, 1, 1, 1, 1, 0, 0])
+    assert_array_equal(
+        outcome(f"alarms: {{it: {{{rule}}}}}", x=[9, 11, 9, 11, 8.5, 7, 9])[0], [0, 1, 1, 1, 1, 0, 0]
+    )
 
 
 def test_clear_cannot_end_an_alarm_whose_cause_remains(outcome):
@@ -53,7 +59,9 @@ def test_a_few_missed_fast_polls_are_bridged(outcome):
 
 
 def test_outside_while_it_is_suppressed_and_starts_afresh(outcome):
-    values, events = outcome("alarms: {it: {when: x, while: on, on_delay: 1 s}}", x=[1] * 6, on=[1, 1, 0, 1, 1, NAN])
+    values, events = outcome(
+        "alarms: {it: {when: x, while: on, on_delay: 1 s}}", x=[1] * 6, on=[1, 1, 0, 1, 1, NAN]
+    )
     assert_array_equal(values, [0, 1, 0, 0, 1, NAN])
     assert [state for _, state in events] == ["normal", "active", "suppressed", "normal", "active", "unknown"]
 
@@ -65,7 +73,9 @@ def test_the_while_of_a_block_behind_it_suppresses_it(outcome):
 
 
 def test_a_shelved_alarm_comes_back_as_it_stands(tmp_path):
-    config = configure(tmp_path, "scans: {main: {poll: 1 s}}\ntags: {x: }\nalarms: {it: {when: x, priority: high}}")
+    config = configure(
+        tmp_path, "scans: {main: {poll: 1 s}}\ntags: {x: }\nalarms: {it: {when: x, priority: high}}"
+    )
     engine = Engine(config, {})
     for shelved, state in ((True, "suppressed"), (False, "active")):
         engine.shelve("it", shelved)
@@ -74,7 +84,9 @@ def test_a_shelved_alarm_comes_back_as_it_stands(tmp_path):
 
 
 def test_a_hint_keeps_its_limits_and_its_rate_even_across_a_gap(outcome):
-    values, events = outcome("hints: {it: {value: x, limits: [0, 5], max_rate: 120 / min}}", x=[9, -9, -9, NAN, 9, 9, 9])
+    values, events = outcome(
+        "hints: {it: {value: x, limits: [0, 5], max_rate: 120 / min}}", x=[9, -9, -9, NAN, 9, 9, 9]
+    )
     assert_allclose(values, [5, 3, 1, NAN, 3, 5, 5])
     assert events == [(0, "normal"), (3, "unknown"), (4, "normal")]
 
@@ -89,4 +101,7 @@ def test_a_hint_starts_from_the_setpoint_each_time_it_becomes_valid(outcome):
 
 
 def test_a_hint_may_follow_an_alarm(outcome):
-    assert_array_equal(outcome("alarms: {a: {when: x > 1}}\nhints: {it: {value: 3 if a else 7}}", x=[0, 2, NAN])[0], [7, 3, NAN])
+    assert_array_equal(
+        outcome("alarms: {a: {when: x > 1}}\nhints: {it: {value: 3 if a else 7}}", x=[0, 2, NAN])[0],
+        [7, 3, NAN],
+    )

@@ -18,13 +18,17 @@ def conditioned(tmp_path):
 
 
 def gains(folder, ratio, frequencies):
-    """Through the whole engine, for tones in cycles per sample. A sine and a cosine together give the amplitude."""
+    """Through the whole engine, for tones in cycles per sample, each as a sine and a cosine."""
     data = {}
     for i, frequency in enumerate(frequencies):
         phase = 2 * np.pi * frequency * np.arange(80 * ratio) / ratio
         data |= {f"s{i}": 500 + np.sin(phase), f"c{i}": 500 + np.cos(phase)}
-    blocks = {f"g{i}": {"type": "formula", "value": f"(s{i} - 500)**2 + (c{i} - 500)**2"} for i in range(len(frequencies))}
-    text = f"scans: {{main: {{poll: 10 ms, sample: {10 * ratio} ms}}}}\ntags: {dict.fromkeys(data, {})}\nblocks: {blocks}"
+    blocks = {
+        f"g{i}": {"type": "formula", "value": f"(s{i} - 500)**2 + (c{i} - 500)**2"}
+        for i in range(len(frequencies))
+    }
+    text = f"scans: {{main: {{poll: 10 ms, sample: {10 * ratio} ms}}}}\n"
+    text += f"tags: {dict.fromkeys(data, {})}\nblocks: {blocks}"
     signals, _ = replayed(configure(folder, text), data)
     return 10 * np.log10([signals[name][60:].max() + 1e-30 for name in blocks])
 
@@ -37,7 +41,9 @@ def test_tones_above_half_the_sample_rate_are_50_db_down_and_slow_ones_pass(tmp_
 
 def test_the_filter_starts_settled_and_again_after_a_long_gap(conditioned):
     polls = [*[0.1] * 100, *[NAN] * 40, *[7000.3] * 100]
-    assert_array_equal(conditioned(polls, "poll: 1 s, sample: 10 s"), [*[0.1] * 10, 0.1, *[NAN] * 4, *[7000.3] * 9])
+    assert_array_equal(
+        conditioned(polls, "poll: 1 s, sample: 10 s"), [*[0.1] * 10, 0.1, *[NAN] * 4, *[7000.3] * 9]
+    )
 
 
 @pytest.mark.parametrize("ratio", [10, 50_000])
@@ -48,9 +54,13 @@ def test_a_step_settles_on_its_true_value(conditioned, ratio):
 
 @pytest.mark.parametrize("kind", ["lowpass", "mean", "none"])
 def test_the_stated_delay_is_that_of_a_ramp(tmp_path, kind):
-    config = configure(tmp_path, f"scans: {{main: {{poll: 2 s, sample: 20 s, filter: {kind}}}}}\ntags: {{x: }}")
+    config = configure(
+        tmp_path, f"scans: {{main: {{poll: 2 s, sample: 20 s, filter: {kind}}}}}\ntags: {{x: }}"
+    )
     last = replayed(config, {"x": 2.0 * np.arange(1000)})[0]["x"][-1]
-    assert (1998 if kind == "mean" else 1980) - last == pytest.approx(filter_delay(config.scans["main"]), abs=1e-6)
+    assert (1998 if kind == "mean" else 1980) - last == pytest.approx(
+        filter_delay(config.scans["main"]), abs=1e-6
+    )
 
 
 def test_a_mean_needs_most_of_its_polls(conditioned):
@@ -59,7 +69,8 @@ def test_a_mean_needs_most_of_its_polls(conditioned):
 
 
 @pytest.mark.parametrize(
-    ("tag", "more"), [("kind: state", ""), ("", "alarms: {a: {when: x == 3}}"), ("", "alarms: {a: {when: 1, while: x}}")]
+    ("tag", "more"),
+    [("kind: state", ""), ("", "alarms: {a: {when: x == 3}}"), ("", "alarms: {a: {when: 1, while: x}}")],
 )
 def test_states_are_never_filtered(conditioned, tag, more):
     polls = [0] * 15 + [3] * 15 + [NAN] * 10
@@ -67,7 +78,9 @@ def test_states_are_never_filtered(conditioned, tag, more):
 
 
 def test_nothing_is_filtered_without_decimation_but_bad_values_are_unknown(conditioned):
-    assert_array_equal(conditioned([0, 5, -1, 10, 11, NAN, 3], tag="range: [0, 10]"), [0, 5, NAN, 10, NAN, NAN, 3])
+    assert_array_equal(
+        conditioned([0, 5, -1, 10, 11, NAN, 3], tag="range: [0, 10]"), [0, 5, NAN, 10, NAN, NAN, 3]
+    )
     assert_array_equal(conditioned([np.inf, -np.inf, 1e300]), [NAN, NAN, 1e300])
 
 

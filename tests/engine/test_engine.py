@@ -44,7 +44,10 @@ def polls():
 def stepped(engine, cuts, data=None):
     tables, events = [], []
     for start, end in pairwise(cuts):
-        window = {s: (t[(t >= start) & (t < end)], v[(t >= start) & (t < end)]) for s, (t, v) in (data or polls()).items()}
+        window = {
+            s: (t[(t >= start) & (t < end)], v[(t >= start) & (t < end)])
+            for s, (t, v) in (data or polls()).items()
+        }
         result = engine.step(window)
         tables += [result.samples["fast"][1].copy()] if "fast" in result.samples else []
         events += result.events
@@ -77,7 +80,10 @@ def test_restoring_every_part_equals_an_unbroken_run(config, cut):
 
 
 def test_a_slower_signal_is_seen_from_its_own_time_on_and_goes_stale_if_its_scan_stops(config):
-    data = {"fast": (np.arange(80.0), np.ones((80, 2))), "slow": (np.arange(4.0) * 5, np.array([[1.0], [3], [5], [7]]))}
+    data = {
+        "fast": (np.arange(80.0), np.ones((80, 2))),
+        "slow": (np.arange(4.0) * 5, np.array([[1.0], [3], [5], [7]])),
+    }
     engine = Engine(config, {}, joined=True)
     seen = stepped(engine, [0, 80], data)[0][:, engine.columns["b"]]
     assert_array_equal(seen, [*[np.nan] * 3, *[2] * 5, *[6] * 14, *[np.nan] * 18])

@@ -99,7 +99,9 @@ def test_the_stated_limits_are_reachable():
 ARITHMETIC = st.recursive(
     st.sampled_from(["a", "b", "2.0", "0.5", "0.0"]),
     lambda inner: st.one_of(
-        st.builds("({} {} {})".format, inner, st.sampled_from(["+", "-", "*", "/", "%", "<", ">=", "=="]), inner),
+        st.builds(
+            "({} {} {})".format, inner, st.sampled_from(["+", "-", "*", "/", "%", "<", ">=", "=="]), inner
+        ),
         st.builds("{}({}, {})".format, st.sampled_from(["min", "max"]), inner, inner),
         st.builds("({} if {} else {})".format, inner, inner, inner),
         st.builds("{}({})".format, st.sampled_from(["-", "abs"]), inner),
@@ -118,7 +120,17 @@ def test_it_agrees_with_python(text, a, b):
     assert value_of(text, a=a, b=b) == pytest.approx(expected, nan_ok=True)
 
 
-PIECES = [*"ab.()+-*/%,<>=!019e _'[]\\\n\0é", " and ", " if ", " else ", "not ", "min", "**", "lambda", "\ud800"]
+PIECES = [
+    *"ab.()+-*/%,<>=!019e _'[]\\\n\0é",
+    " and ",
+    " if ",
+    " else ",
+    "not ",
+    "min",
+    "**",
+    "lambda",
+    "\ud800",
+]
 
 
 @settings(max_examples=400)

@@ -16,7 +16,7 @@ from offnominal.settings import Mistake, Settings, Text
 from offnominal_kernels import Floats
 
 Model = Mapping[str, Any]
-"""What `fit` learned, as JSON. The keys format, block, type and fingerprint belong to the file."""
+"""What `fit` learned, as JSON. The keys format, block, type, fingerprint and checksum belong to the file."""
 
 State = dict[str, NDArray[Any]]
 

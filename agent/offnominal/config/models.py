@@ -4,7 +4,6 @@ import json
 import shlex
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
 
 from offnominal.blocks.base import Model
 from offnominal.config.fingerprint import digest, lineages, model_fingerprint
@@ -23,13 +22,11 @@ def model_text(config: Config, name: str, learned: Model, lineage: Mapping[str, 
     head = {"format": FORMAT, "block": name, "type": config.blocks[name].type}
     head["fingerprint"] = model_fingerprint(config, name, lineage)
     try:
-        texts = {
-            key: json.dumps(value, allow_nan=False, default=lambda array: array.tolist())
-            for key, value in {**head, **learned}.items()
-        }
+        model = json.loads(json.dumps({**head, **learned}, allow_nan=False, default=lambda a: a.tolist()))
     except ValueError:
         raise DataError("the fit did not give finite numbers. Look for extreme values in the data.") from None
-    return "{\n" + ",\n".join(f"  {json.dumps(key)}: {text}" for key, text in texts.items()) + "\n}\n"
+    model["checksum"] = model_digest(model)
+    return "{\n" + ",\n".join(f"  {json.dumps(key)}: {json.dumps(v)}" for key, v in model.items()) + "\n}\n"
 
 
 def read_models(config: Config, names: Iterable[str] | None = None) -> tuple[dict[str, Model], list[str]]:
@@ -59,26 +56,27 @@ def fit_advice(config: Config) -> str:
     return f"Fit on healthy data with: offnominal fit {shlex.quote(str(config.path))} DATA"
 
 
-def model_digest(model: Model | None) -> str:
-    return digest(json.dumps(model))
-
-
-def _refuse(word: str) -> Any:
-    raise ValueError(word)
+def model_digest(model: Model) -> str:
+    return digest(
+        json.dumps({key: value for key, value in model.items() if key != "checksum"}, sort_keys=True)
+    )
 
 
 def _read(path: Path, fingerprint: str) -> Model:
     try:
-        model = json.loads(path.read_bytes(), parse_constant=_refuse)
+        model = json.loads(path.read_bytes())
         version, belongs_to = int(model["format"]), model["fingerprint"]
     except FileNotFoundError:
         raise ValueError("is missing.") from None
     except OSError as error:
         raise ValueError(f"cannot be read: {error.strerror}.") from None
-    except (ValueError, KeyError, TypeError, RecursionError):
+    except (ValueError, KeyError, TypeError, OverflowError, RecursionError):
         raise ValueError("is damaged.") from None
     if version > FORMAT:
         raise ValueError(f"has format {version}, from a later release; this one reads up to {FORMAT}.")
+    # Kernels trust the shapes of what they are given.
+    if model.get("checksum") != model_digest(model):
+        raise ValueError("is damaged, or has been edited.")
     if belongs_to != fingerprint:
         raise ValueError("is outdated: the block, its inputs or their sampling changed after it was fitted.")
     return dict(model)

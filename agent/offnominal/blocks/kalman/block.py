@@ -7,7 +7,7 @@ import numpy as np
 from offnominal.blocks.base import Block
 from offnominal.blocks.linear import System, observable_states
 from offnominal_kernels import Floats
-from offnominal_kernels.kalman import INFORMS, NEEDED, UNRELATED, kalman, parts, table_shape
+from offnominal_kernels.kalman import BLIND, INFORMS, NEEDED, UNRELATED, kalman, parts, table_shape
 
 
 @dataclass(frozen=True)
@@ -19,6 +19,8 @@ class Filter:
     P0: Floats
     max_gap: int
     """In samples."""
+    blind: int = 0
+    """Samples after a start whose innovations are withheld, because they only show that x0 was a guess."""
 
 
 def relations(A: Floats, C: Floats) -> Floats:
@@ -45,12 +47,13 @@ class KalmanBlock(Block):
         (n, p), m = B.shape, len(C)
         self.table = np.zeros(table_shape(n, p, m))
         self.table[0, :3] = n, p, m
-        system, noise, prior, belief, gaps, *_ = parts(self.table)
+        system, noise, prior, belief, gaps, *_, rows = parts(self.table)
         system[:, : n + p] = np.vstack([np.hstack([A, B]), np.hstack([C, D])])
         noise[:n, :n], noise[:n, n : n + m], noise[n:, n : n + m] = design.Q, relations(A, C), design.R
         prior[:, :n] = belief[:, :n] = np.vstack([(design.P0 + design.P0.T) / 2, design.x0])
         gaps[:, :3] = 0.0, np.inf, design.max_gap
-        self.state = {"belief": belief[:, :n], "gaps": gaps[:, :2]}
+        rows[BLIND, :2] = design.blind
+        self.state = {"belief": belief[:, :n], "gaps": gaps[:, :2], "blind": rows[BLIND, :1]}
 
     def step(self, times: Floats, x: Floats, y: Floats) -> None:
         kalman(self.table, x, y)

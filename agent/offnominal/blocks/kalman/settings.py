@@ -62,7 +62,8 @@ class KalmanSettings(LinearModel, BlockSettings):
     ] = None
     """The prior for the first sample. Default: zero."""
     P0: Covariance | None = None
-    """Its covariance, or the diagonal of that. Default: 1e6 on the diagonal."""
+    """Its covariance, or the diagonal of that. Default: very wide. With neither x0 nor P0, the first
+    innovations, one for each state, are unknown."""
     max_gap: Duration | None = None
     """How long it predicts without a signal before what depends on that is unknown. Default: 10 samples."""
 
@@ -107,9 +108,10 @@ class KalmanSettings(LinearModel, BlockSettings):
         if self.is_continuous:
             Q = sampled_noise(self.written(*self.sizes).A, Q, period / SECONDS[self.time_unit])
         x0 = np.zeros(n) if self.x0 is None else np.array(self.x0, float)
-        P0 = 1e6 * np.eye(n) if self.P0 is None else np.array(self.P0, float)
+        system = self.system(period)
+        P0 = _wide_prior(system.C, R) if self.P0 is None else np.array(self.P0, float)
         max_gap = 10 if self.max_gap is None else int(self.max_gap / period + 1e-9)
-        return Filter(self.system(period), Q, R, x0, P0, max_gap)
+        return Filter(system, Q, R, x0, P0, max_gap, n * (self.x0 is None and self.P0 is None))
 
     def noise(self, context: Context) -> tuple[Floats, Floats]:
         Q, R = (
@@ -129,6 +131,12 @@ class KalmanSettings(LinearModel, BlockSettings):
         from offnominal.blocks.kalman.analysis import analyse
 
         return analyse(self, context)
+
+
+def _wide_prior(C: Floats, R: Floats) -> Floats:
+    """In each state's own scale, so that it is neither narrow for pascals nor ruinous for tiny numbers."""
+    seen = (C**2 / np.diag(R)[:, None]).sum(axis=0)
+    return np.diag(1e8 / np.where(seen > 0, seen, 100))
 
 
 def _covariance_mistakes(key: str, matrix: Floats) -> Iterator[Mistake]:
