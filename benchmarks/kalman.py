@@ -53,9 +53,7 @@ def speed(n, m):
     )
     print(f"{n} states, {m} measurements: filterpy {baseline / ROWS * 1e6:.1f} µs a sample")
     for label, seconds, target in (("once per sample", single, 15), ("in chunks", chunked, 50)):
-        print(
-            f"  {label}: {seconds / ROWS * 1e6:.2f} µs, {baseline / seconds:.0f} times as fast (target {target})"
-        )
+        print(f"  {label}: {seconds / ROWS * 1e6:.2f} µs, {baseline / seconds:.0f} times (target {target})")
     print(f"  largest difference in the state: {np.abs(block.state['belief'][n] - other.x).max():.1e}")
     x[rng.random(x.shape) < 0.1] = np.nan
     for label, work in (("once per sample", singly), ("in chunks", lambda: block.step(times, x, y))):
