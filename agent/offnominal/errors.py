@@ -31,7 +31,7 @@ def suggestion(found: object, allowed: Iterable[str]) -> str:
     choices = list(allowed)
     wanted = str(found).lower()
     # Matching is slow, and a name with a slip in it nearly always keeps one of its ends.
-    near = choices if len(choices) < 200 else [c for c in choices if c[:3].lower() == wanted[:3]][:1000]
+    near = choices if len(choices) < 200 else [c for c in choices if c[:3].lower() == wanted[:3]][:300]
     by_lower = {choice.lower(): choice for choice in near}
     close = get_close_matches(wanted, by_lower, n=1)
     sentences = [f'Did you mean "{by_lower[close[0]]}"?'] if close else []

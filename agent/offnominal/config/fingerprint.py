@@ -49,14 +49,16 @@ def _sampling(scan: Scan) -> list[object]:
     )
 
 
-def lineages(config: Config) -> dict[str, str]:
+def lineages(config: Config, fitted: Mapping[str, str] | None = None) -> dict[str, str]:
     """For each tag and block output, a digest of everything that shapes it.
 
     Addresses are left out, so that a model fitted on an export still holds once the tags are connected.
+    Saved state also depends on the models, whose digests `fitted` gives by block.
     """
     found = {name: digest(name, _sampling(config.scans[str(tag.scan)])) for name, tag in config.tags.items()}
     for name, block in config.blocks.items():
         inputs = [found[signal] for signal in names_in([*block.reads(), block.applies])]
+        inputs += [fitted[name]] if fitted and name in fitted else []
         found |= dict.fromkeys(block.signals(name), digest(block, inputs))
     return found
 

@@ -113,28 +113,23 @@ class Engine:
     @cached_property
     def parts(self) -> dict[str, Part]:
         """All state, under keys such as `block:bowl`. Restoring every part resumes an unbroken run."""
-        config, lineage, parts = self.config, lineages(self.config), {}
+        config, parts = self.config, {}
+        lineage = lineages(config, {name: model_digest(model) for name, model in self._models.items()})
         periods = {name: scan.period for name, scan in config.scans.items()}
         for name, conditioner in self._conditioners.items():
             fingerprint = digest(config.scans[name], " ".join(config.tags_of[name]), conditioner.checksum())
             parts[f"scan:{name}"] = Part(fingerprint, periods[name], conditioner.state)
         for name, stage in self._plan.block_stages.items():
             first = config.blocks[name].signals(name)[0]
-            fitted = [
-                model_digest(self._models[b])
-                for b in sorted(config.upstream([first])[1])
-                if b in self._models
-            ]
-            parts[f"block:{name}"] = Part(
-                digest(lineage[first], fitted), periods[self.scan_of[first]], stage.state
-            )
-        for kind, section in (("alarm", config.alarms), ("hint", config.hints)):
-            for name, entry in section.items():
-                (group, row), period = self._plan.advice[name], periods[self.scan_of[name]]
-                inputs = [lineage.get(signal, signal) for signal in names_in(entry.conditions())]
-                parts[f"{kind}:{name}"] = Part(
-                    digest(entry, period, inputs), period, {"memory": group.memory[row]}
-                )
+            parts[f"block:{name}"] = Part(lineage[first], periods[self.scan_of[first]], stage.state)
+        for name, (group, row) in self._plan.advice.items():
+            period, state = periods[self.scan_of[name]], {"memory": group.memory[row]}
+            if alarm := config.alarms.get(name):
+                inputs = [lineage[signal] for signal in names_in(alarm.conditions())]
+                parts[f"alarm:{name}"] = Part(digest(alarm, period, inputs), period, state)
+            else:
+                # Whatever else has changed, going on from its last value keeps a hint from jumping.
+                parts[f"hint:{name}"] = Part(digest(config.hints[name].limits), period, state)
         carried = {"latest": self.latest, **{f"made {scan}": made for scan, made in self._made.items()}}
         carried |= {f"age {scan} {source}": age for (scan, source), age in self._ages.items()}
         parts["carried"] = Part(digest(list(self.columns), periods), min(periods.values()), carried)
