@@ -1,0 +1,1 @@
+"""The `balance` block: monotone parity equations, after Zakharov, Tikkala and Jämsä-Jounela (2013)."""
