@@ -1,6 +1,7 @@
-"""Parity equations of piecewise-linear maps, their CUSUMs, and the match to a fault table (Zakharov 2013).
+"""Parity equations of piecewise-linear maps, and the match of their pattern to a fault table (Zakharov 2013).
 
-There are d devices, s signals and q equations. The terms are the d flows, the s signals, and 1.
+There are d devices, s signals and q equations. The terms are the d flows, the s signals, and 1. A row of
+outputs is [fault, cause, outside, blind, d flows, q residuals, q scores, q sides, q means].
 """
 
 import math
@@ -13,11 +14,12 @@ LOW, HIGH, DELAY, VALUE, GUESSED = range(5)
 # Columns of `trends`, per term. AGE counts the samples since it was last known.
 FAST, SLOW, AGE = range(3)
 # Columns of `tuning`, per equation. The variance is FLOOR + BY_LEVEL level² + BY_UNREST (unrest − CALM)².
-SIGMA, FLOOR, BY_LEVEL, BY_UNREST, CALM, ALLOWANCE, LIMIT = range(7)
-# Columns of `charts`, per equation.
-UP, DOWN, MEAN, UNREST, MISSED = range(5)
-# Entries of `verdict`, which also keeps the place of the newest row in `history`.
-CAUSE, ALONE_FOR, CERTAIN, NEWEST = range(4)
+# NOISE is how many SIGMA a healthy mean residual reaches.
+SIGMA, FLOOR, BY_LEVEL, BY_UNREST, CALM, NOISE = range(6)
+# Columns of `averages`, per equation.
+MEAN, UNREST, MISSED = range(3)
+# Entries of `verdict`.
+CAUSE, ALONE_FOR, CERTAIN = range(3)
 
 ANY = 2
 """In a fault's signs: the residual may or may not move."""
@@ -32,7 +34,7 @@ HUGE = 1e100
 
 @kernel
 def _interpolate(layout: Ints, nodes: Floats, values: Floats, terms: Floats, d: int, clamp: float) -> float:
-    """Device d's map at the present signals, which may leave their cells by `clamp` widths (equations 2–5)."""
+    """Device d's map at its signals, which may leave their cells by `clamp` widths (equations 2–5)."""
     first, u, v, w = 0, 0.0, 0.0, 0.0
     du, dv, dw = 0, 0, 0
     for a in range(3):
@@ -86,7 +88,7 @@ def _unrest(weights: Floats, trends: Floats, e: int, before: float, memory: floa
 def unrests(
     weights: Floats, terms: Floats, trends: Floats, memory: float, max_gap: float, x: Floats, y: Floats
 ) -> None:
-    """For fitting: from rows × terms in `x`, each equation's unrest in `y`, as `balance` would find it."""
+    """For fitting: from rows × terms in `x`, each equation's unrest in `y`, as `residuals` would find it."""
     for row in range(x.shape[0]):
         for t in range(x.shape[1]):
             terms[t, VALUE] = x[row, t]
@@ -96,96 +98,41 @@ def unrests(
 
 
 @kernel
-def misfit(table: Floats, tuning: Floats, y: Floats, row: int, scores: int, c: int) -> float:
-    """How badly cause c explains the scores and mean residuals in a row of `y`. Below RULED_OUT it may be true.
-
-    table   causes × [signs, sizes] × q; the sizes are zero where only the signs are known
-    """
-    q = tuning.shape[0]
-    found, along, length, size = 0.0, 0.0, 0.0, math.inf
-    for e in range(q):
-        score, mean, sign = y[row, scores + e], y[row, scores + q + e], table[c, 0, e]
-        if score == score and table[c, 1, e]:
-            along += mean * sign * table[c, 1, e] / tuning[e, SIGMA] / tuning[e, SIGMA]
-            length += table[c, 1, e] * table[c, 1, e] / tuning[e, SIGMA] / tuning[e, SIGMA]
-            if score * sign >= 1:
-                size = min(size, mean * sign / table[c, 1, e])
-    for e in range(q):
-        score, sign, sigma = y[row, scores + e], table[c, 0, e], tuning[e, SIGMA]
-        if score != score or sign == ANY:
-            continue
-        seen, noise = y[row, scores + q + e] / sigma * (sign if sign else 1.0), tuning[e, ALLOWANCE]
-        fitted = max(along, 0.0) / length * table[c, 1, e] / sigma if length else abs(sign) * max(seen, noise)
-        found += math.log1p((seen - fitted) * (seen - fitted))
-        if abs(score) >= 1:
-            found += CONTRADICTED if score * sign < 1 else 0.0
-        elif sign and length:
-            # Silence rules a cause out only where it would have stood well clear of the noise.
-            expected = size * table[c, 1, e] / sigma if size < math.inf else 0.0
-            found += RULED_OUT if seen < min(0.4 * expected, 0.8 * expected - noise) and expected > 0 else 0.0
-        elif sign:
-            found += RULED_OUT if seen < noise else 0.0
-    return found
-
-
-@kernel
-def _diagnose(
-    table: Floats, tuning: Floats, verdict: Floats, y: Floats, row: int, scores: int, wait: float
-) -> float:
-    """The best cause's code, which is negative until it has been the only possible one for `wait` samples."""
-    best, least, held, possible = 0, math.inf, math.inf, 0
-    for c in range(table.shape[0]):
-        found = misfit(table, tuning, y, row, scores, c)
-        possible += found < RULED_OUT
-        if c + 1 == verdict[CAUSE]:
-            held = found
-        if found < least:
-            best, least = c + 1, found
-    # The present cause stays unless another is clearly better, so that noise makes no stream of events.
-    if held > least + 2 and not (verdict[CERTAIN] and held < RULED_OUT):
-        verdict[CAUSE], verdict[ALONE_FOR], held = best, 0.0, least
-        verdict[CERTAIN] = 0.0
-    verdict[ALONE_FOR] = verdict[ALONE_FOR] + 1 if possible == 1 and held < RULED_OUT else 0.0
-    verdict[CERTAIN] = held < RULED_OUT and (verdict[CERTAIN] > 0 or verdict[ALONE_FOR] >= wait)
-    return float(verdict[CAUSE] if verdict[CERTAIN] else -verdict[CAUSE])
-
-
-@kernel
-def balance(
+def residuals(
     layout: Ints,
     nodes: Floats,
     values: Floats,
     weights: Floats,
     tuning: Floats,
-    table: Floats,
     terms: Floats,
     history: Floats,
+    newest: Ints,
     trends: Floats,
-    charts: Floats,
-    verdict: Floats,
+    averages: Floats,
     memory: float,
     max_gap: float,
     x: Floats,
     y: Floats,
 ) -> None:
-    """For each row of signals in `x`: [fault, cause, outside, blind, flows, residuals, scores, means] in `y`.
+    """For each row of signals in `x`: `outside`, `blind`, the flows, the residuals and their means in `y`.
+
+    For the next steps, each score gets its residual in standard deviations, and `cause` 1 if all is steady.
 
     layout   d × 3 axes × [term, number of nodes], zero for an axis that is absent
     nodes    d × 3 × nodes; `values` is d × the map at every node, the last axis running fastest
     weights  q × terms
-    history  a ring of the latest rows of `x`, one more than the longest delay
-    memory   the slow average's time constant; like `max_gap`, in samples
+    history  a ring of the latest rows of `x`, one more than the longest delay; `newest` holds its place
+    memory   the time constant of the slow averages; like `max_gap`, in samples
     """
     devices, q = layout.shape[0], weights.shape[0]
-    residuals = 4 + devices
-    scores = residuals + q
+    first = 4 + devices
     for row in range(x.shape[0]):
-        newest = (int(verdict[NEWEST]) + 1) % history.shape[0]
-        verdict[NEWEST], outside = newest, math.nan
+        newest[0] = (newest[0] + 1) % history.shape[0]
+        outside = math.nan
         for j in range(x.shape[1]):
             t = devices + j
-            history[newest, j] = x[row, j] if abs(x[row, j]) < HUGE else math.nan
-            value = terms[t, VALUE] = history[newest - int(terms[t, DELAY]), j]
+            history[newest[0], j] = x[row, j] if abs(x[row, j]) < HUGE else math.nan
+            value = terms[t, VALUE] = history[newest[0] - int(terms[t, DELAY]), j]
             if value == value and outside != 1:
                 margin = MARGIN * (terms[t, HIGH] - terms[t, LOW])
                 outside = 0.0 if terms[t, LOW] - margin <= value <= terms[t, HIGH] + margin else 1.0
@@ -195,7 +142,7 @@ def balance(
             terms[d, GUESSED] = abs(flow - _interpolate(layout, nodes, values, terms, d, 0.0))
         _follow(terms, trends, memory, max_gap)
 
-        fault, blind, settled = 0.0, 0, True
+        blind, settled = 0, True
         for e in range(q):
             residual, level, guessed = 0.0, 0.0, 0.0
             for t in range(weights.shape[1]):
@@ -203,43 +150,86 @@ def balance(
                     residual += weights[e, t] * terms[t, VALUE]
                     level += abs(weights[e, t] * terms[t, VALUE]) / 2
                     guessed += abs(weights[e, t]) * terms[t, GUESSED] * DOUBT
-            charts[e, UNREST] = _unrest(weights, trends, e, charts[e, UNREST], memory)
-            limit = tuning[e, LIMIT]
+            averages[e, UNREST] = _unrest(weights, trends, e, averages[e, UNREST], memory)
+            excess = max(averages[e, UNREST] - tuning[e, CALM], 0.0)
+            steady = tuning[e, FLOOR] + tuning[e, BY_LEVEL] * level * level
+            moving = tuning[e, BY_UNREST] * excess * excess
             if abs(residual) < HUGE:
-                excess = max(charts[e, UNREST] - tuning[e, CALM], 0.0)
-                steady = tuning[e, FLOOR] + tuning[e, BY_LEVEL] * level * level
-                moving = tuning[e, BY_UNREST] * excess * excess
                 settled &= moving < 9 * steady
-                z = residual / math.sqrt(steady + moving + guessed * guessed)
-                for side in range(2):
-                    before = charts[e, side]
-                    after = before + min(max((-z if side else z) - tuning[e, ALLOWANCE], -limit), limit / 3)
-                    # A sum that crosses the limit jumps on, either way, so that the alarm cannot chatter.
-                    if after >= limit:
-                        charts[e, side] = min(after, 2 * limit) if before >= limit else 2 * limit
-                    else:
-                        charts[e, side] = after if 0 < after and before < limit else 0.0
                 bounded = min(max(residual, -1e3 * tuning[e, SIGMA]), 1e3 * tuning[e, SIGMA])
-                charts[e, MEAN] += (bounded - charts[e, MEAN]) / memory
-                charts[e, MISSED] = 0.0
+                averages[e, MEAN] += (bounded - averages[e, MEAN]) / memory
+                averages[e, MISSED] = 0.0
             else:
                 residual = math.nan
-                charts[e, MISSED] += 1
-            score = (charts[e, UP] if charts[e, UP] >= charts[e, DOWN] else -charts[e, DOWN]) / limit
-            mean = charts[e, MEAN]
-            if charts[e, MISSED] > max_gap:
-                charts[e, UP] = charts[e, DOWN] = charts[e, MEAN] = 0.0
-                score = mean = math.nan
+                averages[e, MISSED] += 1
+            y[row, first + e] = residual
+            y[row, first + q + e] = residual / math.sqrt(steady + moving + guessed * guessed)
+            y[row, first + 3 * q + e] = averages[e, MEAN]
+            if averages[e, MISSED] > max_gap:
+                averages[e, MEAN], y[row, first + 3 * q + e] = 0.0, math.nan
                 blind += 1
-            y[row, residuals + e], y[row, scores + e], y[row, scores + q + e] = residual, score, mean
-            if abs(score) >= 1:
-                fault = 1.0
+        y[row, 1], y[row, 2], y[row, 3] = settled, outside, blind if blind < q else math.nan
 
-        cause = 0.0
-        if fault:
-            cause = _diagnose(table, tuning, verdict, y, row, scores, 2 * memory)
-            verdict[ALONE_FOR] *= settled
-        else:
+
+@kernel
+def misfit(table: Floats, tuning: Floats, y: Floats, row: int, c: int) -> float:
+    """How badly cause c explains the sides and means in a row of `y`. Below RULED_OUT, it may be true.
+
+    table   causes × [signs, sizes] × q; the sizes are zero where only the signs are known
+    """
+    q = tuning.shape[0]
+    sides, means = y.shape[1] - 2 * q, y.shape[1] - q
+    found, along, length, size = 0.0, 0.0, 0.0, math.inf
+    for e in range(q):
+        side, mean, share = y[row, sides + e], y[row, means + e] * table[c, 0, e], table[c, 1, e]
+        if side == side and share:
+            along += mean * share / tuning[e, SIGMA] / tuning[e, SIGMA]
+            length += share * share / tuning[e, SIGMA] / tuning[e, SIGMA]
+            if side == table[c, 0, e]:
+                size = min(size, mean / share)
+    for e in range(q):
+        side, sign, sigma, noise = y[row, sides + e], table[c, 0, e], tuning[e, SIGMA], tuning[e, NOISE]
+        if side != side or sign == ANY:
+            continue
+        seen, share = y[row, means + e] / sigma * (sign if sign else 1.0), table[c, 1, e] / sigma
+        fitted = max(along, 0.0) / length * share if length else abs(sign) * max(seen, noise)
+        found += math.log1p((seen - fitted) * (seen - fitted))
+        if side:
+            found += 0.0 if side == sign else CONTRADICTED
+        elif share and 0 < size < math.inf:
+            # Silence rules a cause out only where it would have stood well clear of the noise.
+            found += RULED_OUT if seen < min(0.4 * size * share, 0.8 * size * share - noise) else 0.0
+        elif sign and not share:
+            found += RULED_OUT if seen < 0.5 * noise else 0.0
+    return found
+
+
+@kernel
+def diagnose(table: Floats, tuning: Floats, verdict: Floats, wait: float, y: Floats) -> None:
+    """Fill in `fault`, and `cause`: the best code, negative until it was the only one for `wait` samples."""
+    q = tuning.shape[0]
+    for row in range(y.shape[0]):
+        fault = 0.0 if y[row, 3] == y[row, 3] else math.nan
+        for e in range(y.shape[1] - 2 * q, y.shape[1] - q):
+            if abs(y[row, e]) == 1:
+                fault = 1.0
+        y[row, 0] = fault
+        if fault != 1:
             verdict[CAUSE] = verdict[ALONE_FOR] = verdict[CERTAIN] = 0.0
-        known = 0.0 if blind < q else math.nan
-        y[row, 0], y[row, 1], y[row, 2], y[row, 3] = fault + known, cause + known, outside, blind + known
+            y[row, 1] = fault
+            continue
+        best, least, held, possible = 0, math.inf, math.inf, 0
+        for c in range(table.shape[0]):
+            found = misfit(table, tuning, y, row, c)
+            possible += found < RULED_OUT
+            if c + 1 == verdict[CAUSE]:
+                held = found
+            if found < least:
+                best, least = c + 1, found
+        # The present cause stays unless another is clearly better, so that noise makes no stream of events.
+        if held > least + 2 and not (verdict[CERTAIN] and held < RULED_OUT):
+            verdict[CAUSE], verdict[ALONE_FOR], verdict[CERTAIN], held = best, 0.0, 0.0, least
+        is_alone = possible == 1 and held < RULED_OUT and y[row, 1] == 1
+        verdict[ALONE_FOR] = verdict[ALONE_FOR] + 1 if is_alone else 0.0
+        verdict[CERTAIN] = held < RULED_OUT and (verdict[CERTAIN] > 0 or verdict[ALONE_FOR] >= wait)
+        y[row, 1] = verdict[CAUSE] if verdict[CERTAIN] else -verdict[CAUSE]

@@ -5,6 +5,7 @@ from importlib import import_module
 from offnominal.blocks.base import BlockSettings
 
 BLOCKS = {
+    "balance": "balance.settings:BalanceSettings",
     "chart": "chart.settings:ChartSettings",
     "formula": "formula:FormulaSettings",
     "kalman": "kalman.settings:KalmanSettings",

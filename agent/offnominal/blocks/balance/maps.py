@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from itertools import product
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from offnominal_kernels import Floats
+from offnominal_kernels import Floats, Ints
 
 NODES = {1: 12, 2: 7, 3: 5}
 """Per axis, by the number of axes. The penalty smooths away those that the data doesn't support."""
@@ -49,7 +50,9 @@ class Grid:
         for corner in product((0, 1), repeat=len(self.nodes)):
             at = tuple(cell + up for cell, up in zip(cells, corner, strict=True))
             places.append(np.ravel_multi_index(at, self.shape))
-            heights.append(np.prod([s if up else 1 - s for s, up in zip(shares, corner, strict=True)], axis=0))
+            heights.append(
+                np.prod([s if up else 1 - s for s, up in zip(shares, corner, strict=True)], axis=0)
+            )
         starts = np.arange(len(x) + 1) * len(places)
         entries = np.column_stack(heights).ravel(), np.column_stack(places).ravel(), starts
         return sparse.csr_array(entries, shape=(len(x), self.size))
@@ -59,12 +62,12 @@ class Grid:
         rows = [np.empty((0, self.size))]
         for a, direction in enumerate(directions):
             if direction:
-                factors = [np.eye(n) for n in self.shape]
+                factors: list[Any] = [np.eye(n) for n in self.shape]
                 factors[a] = direction * np.diff(factors[a], axis=0)
                 rows.append(reduce(np.kron, factors))
         return np.vstack(rows)
 
-    def roughness(self, orders: Sequence[int]) -> Floats:
+    def roughness(self, orders: Ints) -> Floats:
         """The quadratic form of the squared divided difference of these orders, one per axis, summed over
         the grid by area. Each axis is scaled to [0, 1] first, so that units don't matter."""
         factors = []

@@ -48,7 +48,7 @@ class Network:
         for e, terms in enumerate(equations.values()):
             for term in terms:
                 where = count + column[term.measured.steps] if term.measured else -1
-                if term.unknown in devices:
+                if term.unknown and term.unknown in devices:
                     self.fixed[e, self.unknowns.index(term.unknown)] += term.scale
                 elif term.unknown:
                     self.fitted[self.coefficients.index(term.unknown), e, where] += term.scale
@@ -72,7 +72,9 @@ class Network:
 
     def anchors_of(self, e: int) -> list[int]:
         """Those of them whose weight is given."""
-        return [j for j in self.meters_of(e) if self.fixed[e, len(self.devices) + j] and self.signals[j].names]
+        return [
+            j for j in self.meters_of(e) if self.fixed[e, len(self.devices) + j] and self.signals[j].names
+        ]
 
     def columns_of(self, e: int) -> list[int]:
         inputs = [j for u in self.unknowns_of(e) if u < len(self.devices) for j in self.devices[u].columns]

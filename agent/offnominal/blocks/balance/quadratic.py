@@ -39,7 +39,9 @@ def minimise(H: Floats, g: Floats, rises: Floats | None = None) -> Floats:
     unit, M = least.max(), np.ascontiguousarray(M / lengths[:, None])
     for tolerance in (1e-9, 1e-6, 1e-4):
         bounds = np.full(len(M), 1e30), least / unit
-        u, _, status, _ = daqp.solve(np.eye(len(g)), 0 * g, M, *bounds, primal_tol=tolerance, iter_limit=50_000)
+        u, _, status, _ = daqp.solve(
+            np.eye(len(g)), 0 * g, M, *bounds, primal_tol=tolerance, iter_limit=50_000
+        )
         if status > 0:
             return np.asarray(free + solve_triangular(R, unit * u))
     raise DataError(f"the monotone fit found no solution (DAQP status {status}). Try fewer nodes.")
@@ -89,16 +91,19 @@ def _balanced(gram: Floats, rows: float, pin: Floats, parts: Sequence[Smoothing]
 def choose_penalty(folds: Floats, rows: int, pin: Floats, parts: Sequence[Smoothing]) -> Floats:
     """The likelihood sets the penalties' proportions, and cross-validation their strength.
 
-    `folds` holds a Gram matrix for each part of the data. A stronger penalty is taken only if it is better by
-    more than the standard error between the folds.
+    `folds` holds a Gram matrix for each part of the data. The strongest penalty is taken that is
+    within a standard error of the best.
     """
-    gram, best, least = folds.sum(axis=0), np.zeros_like(pin), None
-    for redundancy in REDUNDANCIES if parts else ():
-        if least is not None and rows < 20 * redundancy:
+    gram, tried = folds.sum(axis=0), list[tuple[Floats, Floats]]()
+    if not parts:
+        return np.zeros_like(pin)
+    for redundancy in REDUNDANCIES:
+        if tried and rows < 20 * redundancy:
             break
         penalty = _balanced(gram, rows, pin, parts, redundancy)
         fits = [minimise(rest[:-1, :-1] + pin + penalty, rest[:-1, -1]) for rest in gram - folds]
         errors = np.array([squares(fold, theta) for fold, theta in zip(folds, fits, strict=True)])
-        if least is None or (least - errors).mean() > (least - errors).std(ddof=1) / np.sqrt(len(folds)):
-            best, least = penalty, errors
-    return best
+        tried.append((penalty, errors))
+    least = min((errors for _, errors in tried), key=np.sum)
+    losses = [(penalty, errors - least) for penalty, errors in reversed(tried)]
+    return next(penalty for penalty, loss in losses if loss.mean() <= loss.std(ddof=1) / np.sqrt(len(loss)))

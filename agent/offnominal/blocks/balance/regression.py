@@ -117,7 +117,9 @@ class Regression:
     def loose_constants(self, equations: Sequence[int], unknowns: Sequence[int]) -> Floats:
         """Unknowns × ways to add constants to them that change none of these equations."""
         network, count = self.network, len(self.grids)
-        effects = np.hstack([network.fixed[:, :count], network.fitted[:, :, -1].T])[np.ix_(equations, unknowns)]
+        effects = np.hstack([network.fixed[:, :count], network.fitted[:, :, -1].T])[
+            np.ix_(equations, unknowns)
+        ]
         is_level = [u < count or not network.fitted[u - count, :, :-1].any() for u in unknowns]
         pinned = np.eye(len(unknowns))[~np.array(is_level)]
         return np.asarray(null_space(np.vstack([effects, pinned])))
@@ -137,10 +139,12 @@ class Regression:
             spread = squares(gram, -level * (level @ g) / (level @ gram[:-1, :-1] @ level))
             for d in (u for u in new if u < len(self.grids)):
                 for axis in np.flatnonzero(self.network.devices[d].directions):
-                    fits = [minimise(H, g, self._rises(new, (d, axis, factor))) for factor in (-1, 0)]
+                    fits = [minimise(H, g, self._rises(new, (d, int(axis), factor))) for factor in (-1, 0)]
                     turned, free = (squares(gram, theta) for theta in fits)
                     if stated > 1.2 * free and (stated / free - 1) * self._rows[e] > 50:
-                        found.append(Objection(e, d, int(axis), stated / spread, turned / spread, free / spread))
+                        found.append(
+                            Objection(e, d, int(axis), stated / spread, turned / spread, free / spread)
+                        )
         return found
 
     def _products(self, e: int, weights: Floats) -> Floats:

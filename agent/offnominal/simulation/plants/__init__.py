@@ -9,6 +9,7 @@ from offnominal.simulation.plant import Plant
 
 PLANTS = {
     "decanter": "decanter:Decanter",
+    "dryer": "dryer:Dryer",
     "screen": "screen:Screen",
 }
 """Each plant's class, as `module:class` within this package."""

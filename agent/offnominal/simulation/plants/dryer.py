@@ -20,10 +20,21 @@ SURFACE = {"1": 0.020, "2": 0.022, "3": 0.040, "4": 0.030, "7": 0.014, "8": 0.01
 PRESSURES = {"1": (1.5, 2.4), "2": (2.2, 3.6), "3": (2.6, 4.4), "4": (5.2, 8.0), "8": (4.5, 8.0)}
 """The range of the grades' setpoints. Group 7 follows group 8 by a ratio."""
 CAPACITY = {
-    **{"inlet_1": 1.1, "inlet_2": 1.6, "inlet_3_5bar": 2.6, "inlet_3": 0.9},
-    **{"inlet_4": 2.2, "inlet_7": 0.9, "inlet_8": 1.4},
-    **{"vent_3": 1.5, "vent_4": 0.7, "vent_7": 0.45, "vent_8": 0.5},
-    **{"drain_3": 7.5, "drain_4": 4.5, "drain_7": 1.8, "drain_8": 2.2},
+    "inlet_1": 1.1,
+    "inlet_2": 1.6,
+    "inlet_3_5bar": 2.6,
+    "inlet_3": 0.9,
+    "inlet_4": 2.2,
+    "inlet_7": 0.9,
+    "inlet_8": 1.4,
+    "vent_3": 1.5,
+    "vent_4": 0.7,
+    "vent_7": 0.45,
+    "vent_8": 0.5,
+    "drain_3": 7.5,
+    "drain_4": 4.5,
+    "drain_7": 1.8,
+    "drain_8": 2.2,
 }
 RANGEABILITY, CHOKING_RATIO, FLASH_HEADER, RETURN_LINE = 30.0, 0.7, 1.1, 2.0
 METERS = ("flow_10bar", "flow_5bar", "flow_calender")

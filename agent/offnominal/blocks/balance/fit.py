@@ -1,0 +1,177 @@
+"""From healthy data to a model: align the signals, keep what is steady, fit the maps, and set the limits."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.signal import lfilter
+
+from offnominal.blocks.balance import report
+from offnominal.blocks.balance.delays import find_delays, shifted
+from offnominal.blocks.balance.network import Network
+from offnominal.blocks.balance.regression import Regression
+from offnominal.blocks.balance.spread import Spread, fit_spread
+from offnominal.blocks.base import Fitted
+from offnominal.blocks.calibration import default_rate, evidence, fit_cusums
+from offnominal.blocks.training import Run, Training
+from offnominal.errors import DataError
+from offnominal.findings import Finding, Text
+from offnominal_kernels import Flags, Floats, Ints
+from offnominal_kernels.balance import HUGE
+
+if TYPE_CHECKING:
+    from offnominal.blocks.balance.settings import BalanceSettings
+
+LEAST_ROWS = 30
+SLACK = 2.0
+"""Sigmas. A map's error lasts as long as the plant stays at one point, so a smaller shift proves nothing."""
+
+
+def _complete(network: Network, x: Floats) -> Flags:
+    """Rows × equations."""
+    columns = (network.columns_of(e) for e in range(len(network.equations)))
+    return np.column_stack([np.isfinite(x[:, own]).all(axis=1) for own in columns])
+
+
+def _require(network: Network, x: Floats, used: Flags, training: Training) -> None:
+    for e, name in enumerate(network.equations):
+        rows = np.where(used[:, [e]], x, np.nan) if used[:, e].any() else x
+        try:
+            part = Training([Run(np.zeros(len(x)), rows)], training.columns, training.period)
+            part.require(LEAST_ROWS, [j for j in network.columns_of(e) if network.signals[j].names])
+        except DataError as error:
+            raise DataError(f"equation {name}: {error}") from None
+
+
+def _plausible(network: Network, x: Floats) -> Flags:
+    """The complete rows, without those few that lie so far out that they would stretch a whole grid."""
+    low, high = np.nanquantile(x, [0.01, 0.99], axis=0)
+    reach = np.where(high > low, 3 * (high - low), np.inf)
+    return _complete(network, np.where((x >= low - reach) & (x <= high + reach), x, np.nan))
+
+
+def _aligned(network: Network, x: Floats, most: int) -> tuple[Regression, Ints]:
+    """A first fit, with those delays that make it better."""
+
+    def errors(fit: Regression) -> Floats:
+        return np.asarray(np.nanmean(abs(fit.residuals(fit.sequential)), axis=0))
+
+    def attempt(delays: Ints) -> Regression | None:
+        moved = shifted(x, delays)
+        used = _plausible(network, moved)
+        return (
+            Regression(network, moved, used.astype(float)) if used.sum(axis=0).min() >= LEAST_ROWS else None
+        )
+
+    delays = np.zeros(x.shape[1], dtype=np.int64)
+    best = Regression(network, x, _plausible(network, x).astype(float))
+    for equations, proposed in find_delays(network, x, most):
+        if other := attempt(delays + proposed):
+            ratios = (errors(other) / np.maximum(errors(best), 1e-300))[equations]
+            if ratios.prod() < 0.95:
+                best, delays = other, delays + proposed
+    return best, delays
+
+
+def _ranges(network: Network, terms: Floats, used: Flags) -> Floats:
+    """[low, high] of each device and signal, over the rows that some equation of theirs was fitted to."""
+    count, has = len(network.devices), np.zeros((len(network.equations), terms.shape[1] - 1), dtype=bool)
+    for e, row in enumerate(has):
+        row[:count] = network.used(e)[:count]
+        row[count + np.array(network.columns_of(e))] = True
+    # A signal whose weights cancel is in no equation, and may be anything.
+    seen = [terms[used[:, has[:, t]].any(axis=1), t] for t in range(has.shape[1])]
+    return np.array([[values.min(), values.max()] if len(values) else [-HUGE, HUGE] for values in seen])
+
+
+def _levelled(fit: Regression, theta: Floats, used: Flags) -> Floats:
+    """Devices in one sum can trade constants. Of all ways to, take the one that brings their least flows
+    nearest to zero, each weighted by its range: a device that spans more gets more of what is left over."""
+    network, count = fit.network, len(fit.network.devices)
+    unknowns = range(len(network.unknowns))
+    if not count or not (ways := fit.loose_constants(range(len(network.equations)), unknowns)).size:
+        return theta
+    low, high = _ranges(network, fit.terms(theta), used)[:count].T
+    scale = 1 / np.sqrt(np.maximum(high - low, 1e-3 * (high - low).max() + 1e-200))
+    shifts = ways @ np.linalg.lstsq(ways[:count] * scale[:, None], -low * scale)[0]
+    return np.asarray(theta + np.repeat(shifts, [len(fit.place([u])) for u in unknowns]))
+
+
+def _objections(fit: Regression) -> list[Finding]:
+    """Refuses a direction that ruins its equation, and warns of one that only costs accuracy."""
+    network, findings = fit.network, list[Finding]()
+    for found in sorted(fit.objections(), key=lambda found: found.free / found.stated):
+        device = network.devices[found.device]
+        stated, other = ("increasing", "decreasing")[:: device.directions[found.axis]]
+        signal = network.signals[device.columns[found.axis]]
+        is_reversed = found.reversed < 1.2 * found.free
+        text = (
+            f"the data contradict that {device.name} is {stated} in {signal}. As stated, "
+            f"{network.equations[found.equation]} has R² {1 - found.stated:.3f}, and with "
+            f"`{other if is_reversed else 'free'}` {1 - (found.reversed if is_reversed else found.free):.3f}."
+        )
+        if found.stated > max(0.5, 2 * found.free):
+            raise DataError(text)
+        findings.append(Text(text[0].upper() + text[1:], warning=True))
+    return findings
+
+
+def _spread(fit: Regression, theta: Floats, used: Flags, residuals: Floats, memory: int | None) -> Spread:
+    terms, weights = fit.terms(theta), fit.network.weights(fit.coefficients(theta))
+    return fit_spread(weights, terms, _ranges(fit.network, terms, used), residuals, memory)
+
+
+def _reach(residual: Floats, memory: int) -> float:
+    """How far the mean of a healthy residual in units of σ strays, and never less than 1."""
+    return max(float(np.quantile(abs(lfilter([1 / memory], [1, 1 / memory - 1], residual)), 0.995)), 1.0)
+
+
+def fit_balance(settings: "BalanceSettings", training: Training) -> Fitted:
+    network, period = settings.network, training.period
+    most = 30 if settings.max_delay is None else int(settings.max_delay / period + 1e-9)
+    run = training.joined(gap=max(4 * most, 11) if len(training.runs) > 1 else 1)
+    x = np.where(abs(run.x) < HUGE, run.x, np.nan)
+    _require(network, x, _complete(network, x), training)
+    _require(network, x, _plausible(network, x), training)
+
+    fit, delays = _aligned(network, x, most)
+    x, used, memory = fit.x, _plausible(network, fit.x), None
+    plausible = used
+    for _ in range(2):
+        theta = _levelled(fit, fit.sequential, used)
+        residuals = fit.residuals(theta)
+        spread = _spread(fit, theta, used, residuals, memory)
+        weights, memory = spread.row_weights(residuals) * plausible, spread.memory
+        if ((weights > 0).sum(axis=0) < np.maximum(LEAST_ROWS, 0.5 * plausible.sum(axis=0))).any():
+            break
+        used = weights > 0
+        _require(network, x, used, training)
+        fit = Regression(network, x, weights)
+    warnings = _objections(fit)
+    theta = _levelled(fit, fit.joint(), used)
+
+    held_out = fit.held_out()
+    spread = _spread(fit, theta, used, held_out, memory)
+    rate = settings.false_alarms or default_rate(period)
+    z = held_out / np.sqrt(spread.variance)
+    cusums, scores = fit_cusums(z, period, rate, slack=SLACK, least_sigma=1.0)
+    ranges = _ranges(network, fit.terms(theta), used)
+    model: dict[str, Any] = {"devices": {}, "equations": {}}
+    for d, (device, grid) in enumerate(zip(network.devices, fit.grids, strict=True)):
+        values = theta[fit.place([d])].reshape(grid.shape)
+        model["devices"][device.name] = {"nodes": grid.nodes, "values": values, "range": ranges[d]}
+    for e, name in enumerate(network.equations):
+        sigma = float(np.sqrt(spread.steady[used[:, e], e].mean()) * cusums["sigma"][e])
+        noise = _reach(held_out[used[:, e], e] / sigma, spread.memory)
+        model["equations"][name] = {"sigma": sigma, "noise": noise, **spread.parameters[e]}
+    model |= {
+        "coefficients": dict(zip(network.coefficients, fit.coefficients(theta), strict=True)),
+        "ranges": ranges[len(network.devices) :],
+        "delays": delays,
+        "memory": spread.memory,
+        "cusums": cusums,
+    }
+    proof = evidence(np.fmax.reduce(abs(scores), axis=1), period, rate)
+    findings = report.accuracy(fit, theta, used, held_out, model, period)
+    return Fitted(
+        model, [*findings, *warnings, proof, *report.pictures(fit, theta, used, held_out, run.times)]
+    )

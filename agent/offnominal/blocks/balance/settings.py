@@ -1,0 +1,158 @@
+"""The settings of a `balance` block."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from offnominal.blocks.balance.block import PER_EQUATION, SUMMARY, BalanceBlock
+from offnominal.blocks.balance.equations import Equation, terms_of
+from offnominal.blocks.balance.faults import Fault, derive, grouped
+from offnominal.blocks.balance.network import Network
+from offnominal.blocks.base import Block, BlockSettings, Context, DesignOptions, Fitted
+from offnominal.blocks.training import Training
+from offnominal.errors import listing, suggestion
+from offnominal.findings import Finding
+from offnominal.formula import Formula, Signal
+from offnominal.settings import Duration, Mistake, Name, Rate, Settings, Text, format_duration
+from offnominal_kernels import Floats
+
+MAX_ENTRIES = 200
+MAX_NODES = 1000
+MAX_DELAY = 10_000
+"""In samples."""
+
+
+class DeviceSettings(Settings):
+    """A valve, pump or pipe whose flow is not measured, but follows from a few signals."""
+
+    of: Annotated[
+        dict[Signal, Literal["increasing", "decreasing", "free"]], Field(min_length=1, max_length=3)
+    ]
+    """One to three signals or formulas, each with the way that the flow goes as it rises."""
+    nodes: Annotated[int, Field(strict=True, ge=2, le=50)] | None = None
+    """Nodes per signal. Default: 12 for one signal, 7 for two and 5 for three."""
+
+    def mistakes(self) -> Iterator[Mistake]:
+        if self.nodes and self.nodes ** len(self.of) > MAX_NODES:
+            yield Mistake(
+                "nodes", f"a map may have {MAX_NODES:,} nodes, and this has {self.nodes ** len(self.of):,}."
+            )
+        if len({signal.steps for signal in self.of}) < len(self.of):
+            yield Mistake("of", "names one signal twice.")
+
+
+class BalanceSettings(BlockSettings):
+    """Balances of flows through devices whose monotone maps are fitted, and the fault that breaks them.
+    Outputs: `fault`; `cause`, the code that `design` lists, negative while it is only the best guess;
+    `outside` the range seen in fitting; `blind`, the number of unknown equations; each device's flow; each
+    equation's residual (left minus right), with `<equation>_score`, `_side` and `_mean`."""
+
+    type: Literal["balance"]
+    devices: Annotated[dict[Name, DeviceSettings], Field(max_length=MAX_ENTRIES)] = Field(
+        default_factory=dict
+    )
+    """The devices, by name. At most 200."""
+    coefficients: Annotated[list[Name], Field(max_length=MAX_ENTRIES)] = Field(default_factory=list)
+    """Names of constants to fit. In an equation each stands alone or multiplies signals."""
+    equations: Annotated[dict[Name, Equation], Field(min_length=1, max_length=MAX_ENTRIES)]
+    """By name, `left = right`: sums of devices, signals, formulas and coefficients. At most 200."""
+    inflows: Literal["left", "right"] | None = None
+    """The side on which every equation has what flows in. Without it, a leak matches either sign."""
+    faults: Annotated[
+        dict[Text, dict[Text, Literal["high", "low", "any"]]], Field(max_length=MAX_ENTRIES)
+    ] = Field(default_factory=dict)
+    """Further faults by name, each with what it does to the residuals that it moves."""
+    false_alarms: Rate | None = None
+    """For all equations together, such as `1 / month`. Default: `1 / week`, and less on slow scans."""
+    max_delay: Duration | None = None
+    """The longest delay between signals that `fit` looks for; 0 for none. Default: 30 samples."""
+    max_gap: Duration | None = None
+    """How long an equation keeps its state without a signal before it is unknown. Default: 10 samples."""
+
+    beside_the_model = frozenset(["inflows", "faults", "max_gap"])
+
+    @cached_property
+    def network(self) -> Network:
+        terms = {
+            name: terms_of(text, self.devices, self.coefficients) for name, text in self.equations.items()
+        }
+        return Network({name: (d.of, d.nodes) for name, d in self.devices.items()}, self.coefficients, terms)
+
+    def mistakes(self) -> Iterator[Mistake]:
+        found = list(self._naming_mistakes())
+        for name, equation in self.equations.items():
+            try:
+                terms_of(equation, self.devices, self.coefficients)
+            except ValueError as error:
+                found.append(Mistake(("equations", name), str(error)))
+        yield from found or self._network_mistakes()
+
+    def timing_mistakes(self, period: float) -> Iterator[Mistake]:
+        if (self.max_delay or 0) > MAX_DELAY * period:
+            longest = format_duration(MAX_DELAY * period)
+            yield Mistake("max_delay", f"may be at most {MAX_DELAY:,} samples ({longest}).")
+
+    def reads(self) -> Sequence[Formula]:
+        return self.network.signals
+
+    def outputs(self) -> Sequence[str]:
+        return [*SUMMARY, *self.devices, *(name + end for end in PER_EQUATION for name in self.equations)]
+
+    def learns(self) -> bool:
+        return True
+
+    def fault_table(self, coefficients: Sequence[float] | Floats) -> list[Fault]:
+        return derive(self.network, self.network.weights(coefficients), self.inflows, self.faults)
+
+    def gap(self, period: float) -> int:
+        return 10 if self.max_gap is None else int(self.max_gap / period + 1e-9)
+
+    def build(self, context: Context) -> Block:
+        causes = grouped(self.fault_table([context.model["coefficients"][k] for k in self.coefficients]))
+        return BalanceBlock(self.network, causes, context.model, self.gap(context.period))
+
+    def fit(self, context: Context, training: Training) -> Fitted:
+        from offnominal.blocks.balance.fit import fit_balance
+
+        return fit_balance(self, training)
+
+    def design(self, context: Context, options: DesignOptions) -> Sequence[Finding]:
+        from offnominal.blocks.balance.analysis import analyse
+
+        return analyse(self, context.models.get(context.name))
+
+    def _naming_mistakes(self) -> Iterator[Mistake]:
+        counts = Counter([*self.outputs(), *self.coefficients])
+        for key in ("devices", "coefficients", "equations"):
+            for name in dict.fromkeys(getattr(self, key)):
+                if counts[name] > 1:
+                    where = key if key == "coefficients" else (key, name)
+                    yield Mistake(where, f'"{name}" is also the name of another output or coefficient.')
+        for fault, pattern in self.faults.items():
+            for name in (name for name in pattern if name not in self.equations):
+                text = f'"{name}" is not an equation. {suggestion(name, self.equations)}'
+                yield Mistake(("faults", fault, name), text)
+
+    def _network_mistakes(self) -> Iterator[Mistake]:
+        network = self.network
+        anchored = network.sequence()
+        for e, name in enumerate(network.equations):
+            if e not in anchored:
+                unknowns = [network.unknowns[u] for u in network.unknowns_of(e)]
+                text = f"{name} has no measured term to anchor it"
+                if unknowns:
+                    text += f", so {listing(unknowns, 'and')} could be anything"
+                advice = "Add a signal, or a device that also stands in an anchored equation."
+                yield Mistake(("equations", name), f"{text}. {advice}")
+        used = {u for e in range(len(network.equations)) for u in network.unknowns_of(e)}
+        for u, name in enumerate(network.unknowns):
+            if u not in used and name in self.devices:
+                text = (
+                    f"{name} counts in no equation, so it cannot be fitted and its faults cannot be detected."
+                )
+                yield Mistake(("devices", name), text)
+            elif u not in used:
+                yield Mistake("coefficients", f"{name} counts in no equation, so it cannot be fitted.")
