@@ -19,6 +19,9 @@ WIDEST, WIDEST_LEVEL = 100.0, 1e6
 """The bounds on the variance of a scaled coefficient, and of d."""
 OUTLIER = 6.0
 """Innovations beyond this many standard deviations teach nothing."""
+CHANGE = 3
+"""So many outliers in succession are a change in the process, which makes the filter forget faster."""
+MEDIAN_NIS = 0.455
 ABSURD = 1e4
 """Scaled values beyond this count as missing."""
 STILL = 0.01
@@ -28,8 +31,8 @@ STILL = 0.01
 CENTRE, SCALE, DELAY, MOTION, NOISE_TERMS, RULES = range(6)
 ORDER, PERIOD, VARIANCE, FORGETTING, LEVEL_WALK, TOLERANCE, MAX_GAP, WARM_UP = range(8)
 # The rows of `memory`, and the scalars of COUNTS.
-LAST, MOVING, RECENT, PRODUCTS, REAL, IMAGINARY, COUNTS = range(7)
-HEAD, GAP, COMPLETE, UNSETTLED, SEEN, INFLATION, WEIGHT, SQUARED_WEIGHT = range(8)
+LAST, MOVING, EXCITED, RECENT, PRODUCTS, REAL, IMAGINARY, COUNTS = range(8)
+HEAD, GAP, COMPLETE, UNSETTLED, SEEN, INFLATION, OUTLIERS, WEIGHT, SQUARED_WEIGHT = range(9)
 # The rows of `work`. Those from AHEAD on hold the rows of F P that differ from P's.
 SIGNALS, ALONG, GAIN, SLOPE, AHEAD = range(5)
 # The first columns of the result.
@@ -125,7 +128,7 @@ def _responses(
     for i in range(1, o + 1):
         leak -= belief[o + i * m, n]
     for j in range(1, m):
-        if memory[MOVING, j] < STILL * setup[MOTION, j]:
+        if memory[EXCITED, j] < setup[RULES, WARM_UP]:
             continue
         excited, gain = True, 0.0
         for i in range(o + 1):
@@ -243,6 +246,9 @@ def pencil(
                 # The floor keeps a day of stillness out of the subnormal numbers, which are slow.
                 motion = min(change * change, 100 * setup[MOTION, j]) + 1e-200
                 memory[MOVING, j] += (motion - memory[MOVING, j]) * min(4 * forgetting, 1.0)
+            # After stillness, what noise has taught must first be outweighed.
+            moving = memory[MOVING, j] >= STILL * setup[MOTION, j]
+            memory[EXCITED, j] = memory[EXCITED, j] + 1 if moving else 0
         complete = driven and work[SIGNALS, 0] == work[SIGNALS, 0]
 
         expected, variance = math.nan, noise
@@ -264,7 +270,7 @@ def pencil(
             y[row, INNOVATION] = setup[SCALE, 0] * error
             y[row, NIS] = error * error / variance
 
-        lost = not complete
+        lost, growth, jump = not complete, 1 + forgetting, 0.0
         if complete:
             if memory[COUNTS, UNSETTLED] > 0:
                 memory[COUNTS, UNSETTLED] -= 1
@@ -272,12 +278,15 @@ def pencil(
             else:
                 nis, limit = error * error / variance, OUTLIER * OUTLIER * max(memory[COUNTS, INFLATION], 1.0)
                 lost = nis > limit
-                # Outliers count too, so that a lasting change widens the limit and is then learned.
-                nis = min(nis, limit)
-                memory[COUNTS, INFLATION] += (nis - memory[COUNTS, INFLATION]) * forgetting + 1e-200
-                y[row, WHITENESS] = _whiteness(
-                    memory, math.copysign(math.sqrt(nis) + 1e-60, error), 1 - forgetting
-                )
+                # The noise is followed by its median, which spikes and slipped samples hardly move.
+                inflation, step = memory[COUNTS, INFLATION], 1 + min(8 * forgetting, 0.1)
+                inflation = inflation * step if nis > MEDIAN_NIS * inflation else inflation / step
+                memory[COUNTS, INFLATION] = min(max(inflation, 0.5), 1e12)
+                memory[COUNTS, OUTLIERS] = memory[COUNTS, OUTLIERS] + 1 if lost else 0
+                if memory[COUNTS, OUTLIERS] >= CHANGE:
+                    growth, jump = 3.0, min(error * error, WIDEST)
+                innovation = math.copysign(math.sqrt(min(nis, limit)) + 1e-60, error)
+                y[row, WHITENESS] = _whiteness(memory, innovation, 1 - forgetting)
             share = 1.0
             if not lost:
                 _condition(belief, work, variance, error)
@@ -299,15 +308,15 @@ def pencil(
 
         for a in range(o, n):
             for b in range(n - o):
-                belief[a, o + b] *= 1 + forgetting
-        belief[o, o] += setup[RULES, LEVEL_WALK]
+                belief[a, o + b] *= growth
+        belief[o, o] += setup[RULES, LEVEL_WALK] + jump
         largest, sound = 0.0, variance > 0
         for a in range(o, n):
             if belief[a, a] > (WIDEST if a > o else WIDEST_LEVEL):
-                # A measurement that confirms the estimate halves its variance, and spares what is excited.
+                # A measurement that confirms the estimate cuts its variance, and spares what is excited.
                 for b in range(n):
                     work[ALONG, b] = belief[a, b]
-                _condition(belief, work, 2 * belief[a, a], 0.0)
+                _condition(belief, work, 1.5 * belief[a, a], 0.0)
             sound &= belief[a, a] > 0 and abs(belief[a, n]) < 1e12
             largest = max(largest, belief[a, a] if a > o else 0.0)
         if not sound:

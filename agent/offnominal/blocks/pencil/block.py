@@ -68,11 +68,9 @@ class PencilBlock(Block):
         k.pencil(*self.arrays, x, y)
 
     def explain(self, outputs: Floats) -> str:
-        if np.isnan(outputs[k.UNCERTAINTY]):
-            return ""
-        named = [(n, v) for n, v in zip(self._names, outputs, strict=True) if np.isfinite(v)]
-        rates = [f"{name} is {value:.4g} /s" for name, value in named if name.startswith("rate_")]
-        gains = [f"{name} is {value:.4g}" for name, value in named if name.startswith("gain_")]
-        if np.isnan(outputs[k.DYNAMICS :]).all():
-            return "the data don't determine the dynamics: the inputs move too little, or together"
-        return ", ".join((rates or gains)[:3])
+        named = list(zip(self._names, outputs, strict=True))
+        shown = [item for item in named if item[0].startswith("rate_")] or named[k.DYNAMICS :]
+        known = [f"{name} is {value:.4g}" for name, value in shown if np.isfinite(value)]
+        if known or np.isnan(outputs[k.UNCERTAINTY]):
+            return ", ".join(known[:3])
+        return f"the data don't determine {shown[0][0]}"

@@ -57,11 +57,11 @@ class Screen(Plant):
         "fast_blinding": "Fibres start to blind the plate. It will be plugged in 5 s.",
         "reject_plugging": "The reject pipe starts to plug, over 30 s.",
         "high_throughput": "The throughput rises by half. The screen stays healthy.",
-        "throughput_steps": "The throughput steps between 70 and 150 % every 20 s, with no fault.",
+        "throughput_steps": "The throughput steps between 70 and 150 % every 20 s.",
     }
     story = Story(
-        "A pulp pressure screen, polled at 300 Hz. The usual trip waits for a high pressure drop, by when the "
-        "plate is plugged. The blinding alarm watches the screen's dynamics and its resistance.",
+        "A pulp pressure screen, polled at 300 Hz. The usual trip waits for a high pressure drop, by when "
+        "the plate is plugged. The blinding alarm watches the screen's dynamics and its resistance.",
         "blinding",
         at=3,
         duration=33,
