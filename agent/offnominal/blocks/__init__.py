@@ -9,6 +9,7 @@ BLOCKS = {
     "chart": "chart.settings:ChartSettings",
     "formula": "formula:FormulaSettings",
     "kalman": "kalman.settings:KalmanSettings",
+    "learned": "learned.settings:LearnedSettings",
     "pencil": "pencil.settings:PencilSettings",
 }
 """Each type's settings, as `module:class` within this package."""

@@ -1,11 +1,11 @@
 """Calibrated two-sided CUSUMs on residuals, for any block to embed."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from offnominal.blocks.calibration.limits import limit_for
+from offnominal.blocks.calibration.limits import UNREACHED, allowance, limit_for, tamed
 from offnominal.errors import DataError
 from offnominal_kernels import Floats
 from offnominal_kernels.chart import CAP, cusums
@@ -46,11 +46,7 @@ class Cusums:
 
 
 def centre_and_sigma(values: Floats) -> tuple[float, float]:
-    """The mean and the standard deviation, with wild values pulled in so that a few can't blind a chart."""
-    values = values[np.isfinite(values)]
-    low, middle, high = np.quantile(values, [0.02, 0.5, 0.98])
-    if high > low:
-        values = np.clip(values, middle - 2 * (high - low), middle + 2 * (high - low))
+    values = tamed(values[np.isfinite(values)])
     return float(values.mean()), float(values.std())
 
 
@@ -71,23 +67,33 @@ def fit_cusums(
     sigma = np.maximum(sigma, least_sigma)
     if not (sigma > 0).all():
         raise DataError("a residual never changes in this data, so no limit can be set for it.")
-    model = {
-        "centre": centre,
-        "sigma": sigma,
-        "slack": np.full(m, slack),
-        "clip": np.full(m, slack + CLIP - 1),
-    }
+    slacks = np.full(m, float(slack))
+    fits = [_fit_one(column, period, rate / m, slack) for column in ((residuals - centre) / sigma).T]
+    clip, limit = np.array(fits).T
+    model = {"centre": centre, "sigma": sigma, "slack": slacks, "clip": clip, "limit": limit}
+    return model, _scores(model, residuals)
 
-    def scores(limit: Floats) -> Floats:
-        y = np.empty_like(residuals)
-        Cusums({**model, "limit": limit}, range(m), scores=range(m), max_gap=len(y)).step(residuals, y)
-        return np.where(np.isfinite(residuals), y, np.nan)
 
-    def limits() -> Floats:
-        sums = np.abs(scores(np.full(m, 1e100))) * 1e100
-        return np.maximum([limit_for(column, period, rate / m) for column in sums.T], CLIP)
+def _scores(model: Mapping[str, Any], residuals: Floats) -> Floats:
+    y, columns = np.empty_like(residuals), range(residuals.shape[1])
+    Cusums(model, columns, scores=columns, max_gap=len(y)).step(residuals, y)
+    return np.where(np.isfinite(residuals), y, np.nan)
 
+
+def _fit_one(z: Floats, period: float, rate: float, slack: float) -> tuple[float, float]:
+    def sums(clip: float) -> Floats:
+        model = {"centre": [0.0], "sigma": [1.0], "slack": [slack], "clip": [clip], "limit": [UNREACHED]}
+        return np.abs(_scores(model, z[:, None].copy())[:, 0]) * UNREACHED
+
+    return clip_and_limit(sums, period, rate, slack, allowance(z))
+
+
+def clip_and_limit(
+    sums: Callable[[float], Floats], period: float, rate: float, slack: float, factor: float
+) -> tuple[float, float]:
+    """For a CUSUM whose healthy, uncapped sums at a given clip come from `sums`."""
+    step = CLIP - 1
     # Slow noise needs a high limit, and a gross fault should not have to creep up to it.
-    model["clip"] = np.maximum(model["clip"], limits() / 10)
-    model["limit"] = limits()
-    return model, scores(model["limit"])
+    step = max(step, limit_for(sums(slack + step), period, rate) / 12)
+    # Clipped spikes make equal peaks, which hide the tail. So two in succession never suffice.
+    return slack + step, max(factor * limit_for(sums(slack + step), period, rate), 2.5 * step)

@@ -14,11 +14,39 @@ MARGIN = 2.0
 PEAKS = 30
 """The tail is fitted to this many: fewer are noisy, and more reach down to where the law doesn't hold."""
 FEWEST = 10
+UNREACHED = 1e100
+"""The limit under which a chart shows its healthy statistic, uncapped."""
 
 
 def default_rate(period: float) -> float:
     """Per second: one a week, or less where a week has too few samples for that to be rare."""
     return 1 / (86400 * (7 if period <= 300 else 30 if period <= 3600 else max(365, period / 864)))
+
+
+def tamed(values: Floats) -> Floats:
+    """With wild values pulled in, so that a few of them can't blind a chart."""
+    known = values[np.isfinite(values)]
+    for tail in (0.02, 0.002):
+        low, middle, high = np.quantile(known, [tail, 0.5, 1 - tail], method="nearest")
+        if high > low:
+            return np.asarray(np.clip(values, middle - 3 * (high - low), middle + 3 * (high - low)))
+    return np.clip(values, -1e100, 1e100)
+
+
+def memory_of(values: Floats) -> float:
+    """How many samples count as one independent sample: the sum of the autocorrelations, both ways."""
+    values = values[np.isfinite(values)]
+    spectrum = np.fft.rfft(values - values.mean(), 2 << len(values).bit_length())
+    covariance = np.fft.irfft(abs(spectrum) ** 2)[: len(values)]
+    if not covariance[0] > 0:
+        return 1.0
+    reach = int(np.argmax(covariance < 0.05 * covariance[0]))
+    return max(float(2 * covariance[:reach].sum() / covariance[0] - 1), 1.0)
+
+
+def allowance(values: Floats) -> float:
+    """The factor on a limit that covers the error in a mean and a sigma taken from these same values."""
+    return 1 + 2 * float(np.sqrt(memory_of(tamed(values)) / np.isfinite(values).sum()))
 
 
 def excursions(statistic: Floats, base: float) -> Floats:

@@ -7,7 +7,8 @@ import numpy as np
 
 from offnominal.blocks.base import Fitted
 from offnominal.blocks.calibration import default_rate, evidence, limit_for
-from offnominal.blocks.calibration.cusums import CLIP, centre_and_sigma
+from offnominal.blocks.calibration.cusums import CLIP, centre_and_sigma, clip_and_limit
+from offnominal.blocks.calibration.limits import UNREACHED, allowance
 from offnominal.blocks.chart.block import ChartBlock
 from offnominal.blocks.training import Training
 from offnominal.errors import DataError
@@ -18,7 +19,6 @@ if TYPE_CHECKING:
     from offnominal.blocks.chart.settings import ChartSettings
 
 LEAST_POINTS = 50
-_UNREACHED = 1e100
 
 
 def _scores(settings: "ChartSettings", training: Training, values: dict[str, float]) -> Floats:
@@ -35,8 +35,9 @@ def _scores(settings: "ChartSettings", training: Training, values: dict[str, flo
 def _learn(settings: "ChartSettings", training: Training, rate: float) -> dict[str, float]:
     x, size = training.joined().x[:, 0], settings.samples_per_point(training.period)
     x = x[np.isfinite(x)]
-    healthy, sigma = centre_and_sigma(x[: len(x) // size * size].reshape(-1, size).mean(axis=1))
-    found = {"healthy": healthy, "sigma": sigma, "limit": _UNREACHED}
+    points = x[: len(x) // size * size].reshape(-1, size).mean(axis=1)
+    healthy, sigma = centre_and_sigma(points)
+    found = {"healthy": healthy, "sigma": sigma, "limit": UNREACHED}
     values = {key: found[key] if value is None else value for key, value in settings.typed().items()}
     if not abs(values["healthy" if settings.relative else "sigma"]) > 0:
         what = "is zero on average" if settings.relative else "hardly ever changes"
@@ -44,26 +45,30 @@ def _learn(settings: "ChartSettings", training: Training, rate: float) -> dict[s
     if settings.typed()["limit"] is not None:
         return values
 
-    def limit() -> float:
-        statistic = _scores(settings, training, values) * _UNREACHED
-        return limit_for(statistic, training.period, rate, heavy="clip" not in values)
+    def statistic(**clip: float) -> Floats:
+        return _scores(settings, training, {**values, **clip}) * UNREACHED
 
+    period, factor = training.period, allowance(points)
     if settings.method == "cusum":
-        values["clip"] = settings.slack + CLIP - 1
-        values["clip"] = max(values["clip"], limit() / 10)
-        return {**values, "limit": max(limit(), CLIP)}
+        clip, limit = clip_and_limit(lambda clip: statistic(clip=clip), period, rate, settings.slack, factor)
+        return {**values, "clip": clip, "limit": limit}
     if settings.method == "ewma":
-        values["clip"] = CLIP
-        # The average must be able to reach its limit.
         spread = (settings.weight / (2 - settings.weight)) ** 0.5
-        values["clip"] = max(CLIP, 2 * limit() * spread)
-        found["limit"] = limit()
-        values["clip"] = max(values["clip"], 1.25 * found["limit"] * spread)
-    else:
-        found["limit"] = limit()
-    if not found["limit"]:
+        # The clip has to lie well beyond the limit, or the average could never get there.
+        values["clip"] = max(CLIP, 2 * factor * spread * _limit(statistic(clip=CLIP), period, rate))
+    limit = factor * _limit(statistic(), period, rate, heavy=settings.method != "ewma")
+    if not limit:
         raise DataError(f"{settings.signal.text} never moves towards a fault in this data. Type a `limit`.")
-    return {**values, "limit": found["limit"] + (settings.method == "rising")}
+    if "clip" in values:
+        values["clip"] = max(values["clip"], 1.25 * limit * spread)
+    return {**values, "limit": limit + (settings.method == "rising")}
+
+
+def _limit(statistic: Floats, period: float, rate: float, heavy: bool = False) -> float:
+    """Of something near Gaussian it is the square that has an exponential tail, unless spikes get in."""
+    return (
+        limit_for(statistic, period, rate, heavy) if heavy else limit_for(statistic**2, period, rate) ** 0.5
+    )
 
 
 def fit_chart(settings: "ChartSettings", training: Training) -> Fitted:

@@ -1,0 +1,1 @@
+"""The `learned` block: a monitor from healthy data alone."""
