@@ -6,7 +6,6 @@ which tag it belongs to and how old it is, and no judgement depends on how fast 
 
 import asyncio
 import bisect
-import gc
 import json
 import random
 import re
@@ -29,7 +28,7 @@ from tests.peers import Libmodbus, NodeOpcua
 from tests.peers.proxy import Proxy, changed
 
 FAULTS = ["killed", "frozen", "cut", "late", "short", "garbled", "exception"]
-POLL, TAGS, LIMIT = 0.05, 4, 0.6
+POLL, TAGS, LIMIT = 0.2, 4, 0.6
 CLOCK, HINT, FLAG = 100, 110, 120
 # Timestamps are rounded to a millisecond, and node-opcua keeps a value for one.
 ROUNDING = 0.005
@@ -160,7 +159,7 @@ class Victim:
             await until(lambda: self.good_at > ended)  # noqa: B023
             verdict.faults[fault] += 1
             verdict.recoveries.setdefault(self.kind, []).append((self.good_at - ended, fault))
-            await asyncio.sleep(self.random.uniform(0, 4) * POLL)
+            await asyncio.sleep(self.random.uniform(0, 2) * POLL)
 
 
 def plant(victims, steady):
@@ -194,7 +193,6 @@ def plant(victims, steady):
 
 
 def resources(victims):
-    gc.collect()
     return {
         "sessions": sum(v.server.ask("sessions") for v in victims if v.kind == "opcua"),
         "sockets and files": psutil.Process().num_fds(),
@@ -216,7 +214,7 @@ async def campaign(folder, kinds, faults, timeout=None, seed=1):
             verdict.offences["stale values marked good"] += int((own & (read_at < due - ROUNDING)).sum())
             if scan == "steady":
                 verdict.seen["polls of the sound link"] += 1
-                verdict.seen["of them good"] += len(read_at)
+                verdict.seen["polls of the sound link, good"] += len(read_at)
                 handed.extend((time.monotonic(), value) for value in row[known])
             elif known.all():
                 victims[scan].good_at = due

@@ -6,7 +6,7 @@
  *   play TABLE ADDRESS WIDTH FILE   each read from ADDRESS first gets the file's next WIDTH registers there
  *   clocks COUNT                holding 4k is a float64: 1e9 * (k + 1) + the monotonic clock
  *   counts                      the clock, the reads that `play` served, all reads, all writes
- *   delays                      microseconds from each reply of `play` to a coil write that followed it
+ *   delays                      microseconds from each played change of the last register to a write of the last coil
  */
 #include <modbus.h>
 #include <netinet/in.h>
@@ -24,7 +24,7 @@ enum { SIZE = 30000, MOST_DELAYS = 100000, MOST_PLAYED = 1 << 22 };
 
 static modbus_mapping_t *map;
 static long reads, writes, played, rows, delay_count;
-static int play_function, play_address, play_width, clocks;
+static int play_function, play_address, play_width, clocks, previous;
 static uint16_t recording[MOST_PLAYED];
 static double delays[MOST_DELAYS], replied;
 
@@ -71,7 +71,7 @@ static int answer(modbus_t *context) {
     int playing = pdu[0] == play_function && (pdu[1] << 8 | pdu[2]) == play_address;
     if (pdu[0] <= 4) reads++;
     else writes++;
-    if (pdu[0] == 5 && replied && delay_count < MOST_DELAYS) {
+    if (pdu[0] == 5 && (pdu[1] << 8 | pdu[2]) == SIZE - 1 && replied && delay_count < MOST_DELAYS) {
         delays[delay_count++] = now() - replied;
         replied = 0;
     }
@@ -82,7 +82,11 @@ static int answer(modbus_t *context) {
         union { double value; uint64_t bits; } clock = {1e9 * (k + 1) + now()};
         for (int word = 0; word < 4; word++) map->tab_registers[4 * k + word] = clock.bits >> 16 * (3 - word);
     }
-    if (playing) replied = now();
+    if (playing && played > 1) {
+        const uint16_t *last = recording + (played - 1) % rows * play_width + play_width - 1;
+        if (*last != previous) replied = now();
+        previous = *last;
+    }
     return modbus_reply(context, request, length, map);
 }
 

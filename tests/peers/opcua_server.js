@@ -74,6 +74,7 @@ async function main() {
     engineeringUnitsRange: { low: 0, high: 100 },
     value: { dataType: DataType.Double, value: 21 },
   });
+  let singleReads = 0;
   for (let k = 0; k < 4; k++) {
     const get = () => new Variant({ dataType: DataType.Double, value: 1e9 * (k + 1) + clock() });
     const name = `Clock${k}`;
@@ -88,6 +89,7 @@ async function main() {
   let writes = [];
   await server.start();
   server.on("request", (request) => {
+    if (request.nodesToRead?.length === 1) singleReads++;
     for (const { nodeId, value } of request.nodesToWrite || []) {
       const stamped = Boolean(value.sourceTimestamp || value.serverTimestamp);
       writes.push({ node: nodeId.value, value: value.value.value, time: clock(), stamped });
@@ -95,6 +97,7 @@ async function main() {
   });
   const commands = {
     sessions: () => server.currentSessionCount,
+    singleReads: () => singleReads,
     writes: () => writes.splice(0),
     get: (name) => {
       const value = find(name).readValue().value.value;

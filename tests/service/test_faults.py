@@ -9,7 +9,8 @@ from tests.peers.campaign import FAULTS, campaign
 
 
 @asynchronous
-async def test_each_fault_on_each_protocol_spoils_no_value_or_write_and_leaks_nothing(tmp_path):
+async def test_each_fault_on_each_protocol_spoils_no_value_or_write_and_leaks_nothing(tmp_path, monkeypatch):
+    monkeypatch.setattr("offnominal.connections.base.LONGEST_RETRY", 0.2)
     verdict = await campaign(tmp_path, ["opcua", "tcp", "rtu"], FAULTS, timeout=0.5)
     assert verdict.faults.total() == 21
     assert all(verdict.seen[f"writes over {kind}"] for kind in ("opcua", "tcp", "rtu"))

@@ -91,7 +91,7 @@ async def secured_client(settings: OpcuaConnection, name: str) -> Client:
     """A client that will talk only to a server that has been checked."""
     client = new_client(settings)
     if settings.security != "none":
-        # Making and checking RSA keys takes long enough to cost another connection's scan its ticks.
+        # The first time, this makes a key and waits for the disk.
         own = await asyncio.to_thread(pki.own_identity, settings)
         policy, certificate = await discover(settings)
         pki.check_server(settings, name, certificate)
@@ -115,9 +115,7 @@ async def log_in(client: Client, settings: OpcuaConnection) -> None:
             raise LinkError("the server wants the password unencrypted. Use security: sign_and_encrypt")
     elif settings.user_certificate and settings.user_key:
         kind, words = ua.UserTokenType.Certificate, f"the log-in with {settings.user_certificate}"
-        certificate, client.user_private_key = await asyncio.to_thread(
-            pki.read_identity, settings.user_certificate, settings.user_key
-        )
+        certificate, client.user_private_key = pki.read_identity(settings.user_certificate, settings.user_key)
     offered = dict.fromkeys(policy.TokenType for policy in client._policy_ids)
     if offered and kind not in offered:
         raise LinkError(f"the server does not take {words}, only {listing(each.name for each in offered)}")

@@ -80,7 +80,8 @@ def read_identity(certificate: Path, key: Path) -> Identity:
     public, data = read_certificates(_expand(certificate))[0], _expand(key).read_bytes()
     load = serialization.load_pem_private_key if b"-----BEGIN" in data else serialization.load_der_private_key
     try:
-        private = load(data, None)
+        # The primality test would hold the interpreter, and so every scan, for 0.1 s at each connect.
+        private = load(data, None, unsafe_skip_rsa_key_validation=True)
     except (ValueError, TypeError, UnsupportedAlgorithm):
         private = None
     if not isinstance(private, rsa.RSAPrivateKey):
