@@ -8,6 +8,8 @@ BLOCKS = {
     "balance": "balance.settings:BalanceSettings",
     "chart": "chart.settings:ChartSettings",
     "formula": "formula:FormulaSettings",
+    "ekf": "ekf.settings:EkfSettings",
+    "advisor": "advisor.settings:AdvisorSettings",
     "kalman": "kalman.settings:KalmanSettings",
     "learned": "learned.settings:LearnedSettings",
     "pencil": "pencil.settings:PencilSettings",

@@ -10,6 +10,8 @@ from offnominal.simulation.plant import Plant
 PLANTS = {
     "decanter": "decanter:Decanter",
     "dryer": "dryer:Dryer",
+    "mixer": "mixer:Mixer",
+    "mixer-three-tank": "mixer_three_tank:ThreeTanks",
     "screen": "screen:Screen",
 }
 """Each plant's class, as `module:class` within this package."""

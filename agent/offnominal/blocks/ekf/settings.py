@@ -1,0 +1,182 @@
+"""The settings of an `ekf` block."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property
+from graphlib import CycleError, TopologicalSorter
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from offnominal.blocks.base import Block, BlockSettings, Context, DesignOptions
+from offnominal.blocks.ekf.block import EkfBlock
+from offnominal.blocks.ekf.equations import Equations, StateTerms
+from offnominal.blocks.ekf.graph import Term, leaves
+from offnominal.blocks.linear import SECONDS
+from offnominal.errors import ConfigError, suggestion
+from offnominal.findings import Finding
+from offnominal.formula import Expression, Formula, constant, parse, signal
+from offnominal.settings import Duration, Mistake, Name, Number, Positive, Settings, Text
+
+MAX_STATES = 50
+
+
+class EkfState(Settings):
+    """A quantity that the filter estimates. Each key takes a number or a formula."""
+
+    initial: Expression
+    """Its value at a start or restart. It may use signals, but no state."""
+    sigma: Expression
+    """The standard deviation of that value."""
+    drift: Expression = constant(0)
+    """How fast it strays from the model: the growth of its standard deviation per √(time unit)."""
+    rate: Expression = constant(0)
+    """Its change per time unit. With 0 it is a parameter."""
+    bounds: Annotated[list[Expression | None], Field(min_length=2, max_length=2)] | None = None
+    """`[low, high]`, which the estimate never leaves. `null` leaves a side open."""
+
+
+class EkfMeasurement(Settings):
+    """A signal that corrects the estimate."""
+
+    equals: Expression
+    """What it should read."""
+    sigma: Expression
+    """The standard deviation of its noise."""
+    optional: Annotated[bool, Field(strict=True)] = False
+    """Whether the states stay known without it, as for a spare sensor, while another one bears on them."""
+
+
+def is_signal_name(text: str) -> bool:
+    try:
+        return parse(text).name == text
+    except ValueError:
+        return False
+
+
+class EkfSettings(BlockSettings):
+    """An extended Kalman filter on a nonlinear model written as formulas. Outputs: each state and each `let`
+    that depends on one, with `<name>_sigma`; `<measurement>_innovation`; `nis`, the normalised innovation
+    squared; and `fault`, which is 0 while the model is sound."""
+
+    type: Literal["ekf"]
+    time_unit: Literal["s", "min", "h", "d"] = "s"
+    """The unit of time of every rate and drift."""
+    let: Annotated[dict[Name, Expression], Field(max_length=200)] = Field(default_factory=dict)
+    """Names for constants and parts of formulas, in any order."""
+    states: Annotated[dict[Name, EkfState], Field(min_length=1, max_length=MAX_STATES)]
+    """By name, at most 50. In the block's formulas a state or a `let` hides a signal of the same name."""
+    measurements: Annotated[dict[Text, EkfMeasurement], Field(min_length=1, max_length=MAX_STATES)]
+    """By signal."""
+    trailing: list[Text] = Field(default_factory=list)
+    """Inputs whose value tells of the time before a sample, as that of a setpoint which follows a hint does.
+    Every other input is taken to hold until the next sample."""
+    max_gap: Duration | None = None
+    """How long it predicts without a signal before what depends on that is unknown. Default: 10 samples."""
+    max_innovation: Positive = 100.0
+    """A measurement this many standard deviations off is left out. Five in a row restart the filter."""
+    nominal: dict[Text, Number] = Field(default_factory=dict)
+    """The usual value of each input, for `design` and for an advisor."""
+
+    _advisor: tuple[str, Callable[[float], Any]] | None = None
+    """The name of its first advisor, and what gives that one's problem at a period."""
+
+    def _let_order(self) -> list[str]:
+        uses = {name: [n for n in formula.names if n in self.let] for name, formula in self.let.items()}
+        return list(TopologicalSorter(uses).static_order())
+
+    def equations(self) -> Equations:
+        model = Equations(self.time_unit, SECONDS[self.time_unit])
+        model.named |= {name: model.graph.leaf("state", name) for name in self.states}
+        for name in self._let_order():
+            model.named[name] = model.read(self.let[name])
+        model.named = {name: model.named[name] for name in (*self.states, *self.let)}
+        for name, state in self.states.items():
+            terms = [model.read(f) for f in (state.rate, state.initial, state.sigma, state.drift)]
+            for bound, side in zip(state.bounds or (None, None), (-math.inf, math.inf), strict=True):
+                terms.append(model.read(bound) if bound else model.graph.constant(side))
+            model.states[name] = StateTerms(model.named[name], *terms)
+        for name, measurement in self.measurements.items():
+            model.measured[name] = model.read(measurement.equals)
+            model.noise[name] = model.read(measurement.sigma)
+        return model
+
+    @cached_property
+    def _names(self) -> tuple[list[str], list[str]]:
+        """Its inputs, and what it estimates."""
+        model = self.equations()
+        return list(model.signals), [*model.states, *model.derived()]
+
+    def mistakes(self) -> Iterator[Mistake]:
+        for name in self.measurements:
+            if not is_signal_name(name):
+                yield Mistake(
+                    ("measurements", name), "expected a signal's name. Give it one with a formula block."
+                )
+        if both := [name for name in self.let if name in self.states]:
+            yield from (Mistake(("let", name), "a state has this name. Choose another.") for name in both)
+            return
+        try:
+            model = self.equations()
+        except CycleError as error:
+            loop = error.args[1]
+            yield Mistake(("let", loop[0]), f"is defined by itself: {' → '.join(loop[:20])}.")
+            return
+        except ConfigError as error:
+            yield Mistake((), str(error))
+            return
+        states = set(model.variables)
+        for name, state in model.states.items():
+            for key, message in _state_mistakes(state, states):
+                yield Mistake(("states", name, key), message)
+        for name, term in model.measured.items():
+            if not leaves([term]) & states:
+                yield Mistake(
+                    ("measurements", name, "equals"), "uses no state, so it tells the filter nothing."
+                )
+            if (sigma := model.noise[name].number) is not None and sigma <= 0:
+                yield Mistake(("measurements", name, "sigma"), f"expected more than 0, found {sigma:g}.")
+        for key, names in (("trailing", self.trailing), ("nominal", self.nominal)):
+            for name in names:
+                if name not in model.signals:
+                    yield Mistake(
+                        key, f'"{name}" is not an input of the model. {suggestion(name, model.signals)}'
+                    )
+
+    def resolve(self, blocks: Mapping[str, BlockSettings | None]) -> Iterator[Mistake]:
+        # Targets settle the operating point better than initial values do, so `design` asks an advisor.
+        for name, block in reversed(list(blocks.items())):
+            if block and hasattr(block, "problem") and blocks.get(getattr(block, "model", "")) is self:
+                self._advisor = name, block.problem
+        return iter(())
+
+    def reads(self) -> Sequence[Formula]:
+        return [signal(name) for name in (*self._names[0], *self.measurements)]
+
+    def outputs(self) -> Sequence[str]:
+        estimates = self._names[1]
+        innovations = [f"{name.replace('.', '_')}_innovation" for name in self.measurements]
+        return [*estimates, *(f"{name}_sigma" for name in estimates), *innovations, "nis", "fault"]
+
+    def build(self, context: Context) -> Block:
+        return EkfBlock(self, context.period)
+
+    def design(self, context: Context, options: DesignOptions) -> Sequence[Finding]:
+        from offnominal.blocks.advisor.analysis import analyse_model
+
+        return analyse_model(self, context, self._advisor)
+
+
+def _state_mistakes(state: StateTerms, states: set[Term]) -> Iterator[tuple[str, str]]:
+    for key, term in (("initial", state.initial), ("sigma", state.sigma)):
+        if leaves([term]) & states:
+            yield key, "may use numbers and signals, but no state."
+    for key, term in (("sigma", state.sigma), ("drift", state.drift)):
+        if term.number is not None and term.number < 0:
+            yield key, f"expected at least 0, found {term.number:g}."
+    low = -math.inf if state.low.number is None else state.low.number
+    high = math.inf if state.high.number is None else state.high.number
+    if low >= high:
+        yield "bounds", f"expected [low, high] with low below high, found [{low:g}, {high:g}]."
+    elif state.initial.number is not None and not low <= state.initial.number <= high:
+        yield "initial", f"{state.initial.number:g} lies outside the bounds [{low:g}, {high:g}]."
