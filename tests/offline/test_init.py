@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from offnominal.commands.init import init
-from offnominal.config import yaml
+from offnominal.config import load, yaml
 from offnominal.errors import DataError, UserError
 from offnominal.offline.starter.survey import choose_poll
 from tests.recordings.support import opened
@@ -20,9 +20,8 @@ def export(tmp_path, columns, times=range(0, 2000, 10)):
 
 def started(data, *choices):
     init(data, out := data.with_name("plant.yaml"), list(choices))
-    document, mistakes = yaml.read(out.read_text(encoding="utf-8"))
-    assert not mistakes
-    return document
+    assert not load(out).warnings
+    return yaml.read(out.read_text(encoding="utf-8"))[0]
 
 
 def test_only_columns_that_behave_like_measurements_are_learned(tmp_path, capsys):

@@ -71,8 +71,11 @@ def _table(table: Table) -> str:
         )
 
     body = "\n".join(row("td", values) for values in table.rows)
+    # A long table scrolls, and some browsers hide the scroll bar.
+    count = f"<span>{len(table.rows):,} rows</span>" if len(table.rows) > 8 else ""
     return (
-        f'<figure class="wide"><figcaption><b>{_text(table.title)}</b></figcaption><div class="rows"><table>'
+        f'<figure class="wide"><figcaption><b>{_text(table.title)}</b>{count}</figcaption>'
+        '<div class="rows"><table>'
         f"<thead>{row('th', table.header)}</thead><tbody>{body}</tbody></table></div></figure>"
     )
 
