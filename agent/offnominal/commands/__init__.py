@@ -12,6 +12,10 @@ from offnominal.errors import UserError
 COMMANDS: dict[str, str] = {
     "demo": "demo",
     "run": "run",
+    "status": "status",
+    "events": "status",
+    "shelve": "status",
+    "unshelve": "status",
     "record": "record",
     "simulate": "simulate",
     "init": "init",

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
+from offnominal.config.service import FlightRecorderSettings, HttpSettings, StateSettings
 from offnominal.config.targets import Write
 from offnominal.formula import Formula, Signal, apply, constant
 from offnominal.recordings.settings import RecordingSettings
@@ -222,6 +223,12 @@ class Document(Settings):
     """Lets the DCS see that the agent is alive."""
     recording: RecordingSettings = Field(default_factory=RecordingSettings)
     """How recordings are read."""
+    state: StateSettings = Field(default_factory=StateSettings)
+    """What the service resumes after a restart, and the size of its journal."""
+    flight_recorder: FlightRecorderSettings = Field(default_factory=FlightRecorderSettings)
+    """What the service records around each alarm."""
+    http: HttpSettings | None = None
+    """The status page and metrics. Without it, no port is opened."""
 
     def mistakes(self) -> Iterator[Mistake]:
         if self.version != 1:

@@ -110,6 +110,11 @@ class Engine:
         stage, row = self._plan.advice[alarm]
         stage.rules[row, advice.SHELVED] = shelved
 
+    def carry_on(self, hint: str, carries_on: bool) -> None:
+        """While set, a hint that becomes valid goes on from its last value, and not from `start_from`."""
+        stage, row = self._plan.advice[hint]
+        stage.rules[row, advice.BUMPLESS] = self.config.hints[hint].start_from is not None and not carries_on
+
     @cached_property
     def parts(self) -> dict[str, Part]:
         """All state, under keys such as `block:bowl`. Restoring every part resumes an unbroken run."""

@@ -3,16 +3,18 @@
 import asyncio
 import math
 import time
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Coroutine, Sequence
 from contextlib import asynccontextmanager
+from typing import Any
 
 from offnominal.config import Config
 from offnominal.config.plant import names_in
+from offnominal.connections.base import Link
 from offnominal.engine import Engine, Event
 from offnominal.errors import ConfigError, listing
 from offnominal.service.guard import Guard
 from offnominal.service.poller import Poller, alongside
-from offnominal.service.scan import Take
+from offnominal.service.scan import Scanner, Take
 from offnominal.service.ticker import Clock
 from offnominal_kernels import Floats
 
@@ -32,17 +34,24 @@ def require_sources(config: Config) -> None:
         )
 
 
+def _written(config: Config) -> list[str]:
+    return [output.target.connection for output in config.outputs] if config.live else []
+
+
 class Agent:
     def __init__(self, engine: Engine, clock: Clock) -> None:
         self.engine, self.config, self.clock = engine, engine.config, clock
-        written = [output.target.connection for output in self.config.outputs] if self.config.live else []
-        self.poller = Poller(self.config, clock, self._cycle, written)
+        self.poller = Poller(self.config, clock, self._cycle, _written(self.config))
         self.guard = Guard(self.config, self.poller.links, engine.columns, engine.latest)
         # Listeners run on the scan loop, so they must be quick and leave the disk to a thread.
+        self.on_first_poll: list[Callable[[str], None]] = []
         self.on_polls: list[Take] = []
         self.on_samples: list[Take] = []
         self.on_event: list[Callable[[Event], None]] = []
+        self.on_link: list[Callable[[Link], None]] = []
         self._beat_at = 0.0 if self.config.top.heartbeat else math.inf
+        self._tasks: dict[Link | Scanner | Guard, asyncio.Task[None]] = {}
+        self._unpolled: set[str] = set()
 
     def healthy(self) -> bool:
         """Whether every scan completes its cycles. It does so with its PLC unreachable, too."""
@@ -52,15 +61,98 @@ class Agent:
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         """Polls and writes for the length of the block, and then lowers the flags and closes the sessions."""
-        async with alongside(self.poller.connecting()), alongside([self.guard.run()]) as writing:
-            try:
-                async with alongside(self.poller.scanning()):
-                    yield
-            finally:
-                self.guard.stop()
-                await asyncio.wait(writing, timeout=LOWERING)
+        self._failure: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        self._start()
+        try:
+            async with alongside([self._until_failure()]):
+                yield
+        finally:
+            await self._end(Scanner)
+            self.guard.stop()
+            await self._end(Guard, LOWERING)
+            await self._end(Link)
+
+    async def reload(self, engine: Engine, adopt: Callable[[], None]) -> None:
+        """Go on with another engine. `adopt` is called between the old one's last cycle and its first."""
+        config, old = engine.config, self.poller
+        poller = Poller(config, self.clock, self._cycle, _written(config), after=old)
+        outputs = {output.label: output.target for output in config.outputs if config.live}
+        spared = {
+            slot
+            for slot in self.guard.slots
+            if outputs.get(slot.output.label) == slot.output.target
+            and poller.links[slot.link.name] is slot.link
+        }
+        self.guard.stop(spared)
+        try:
+            await self._end(Guard, LOWERING)
+        except asyncio.CancelledError:
+            # A stop has overtaken the reload, and the spared flags have to go down after all.
+            self._take_over()
+            self._start()
+            raise
+        self.engine, self.config, self.poller = engine, config, poller
+        self._beat_at = 0.0 if config.top.heartbeat else math.inf
+        for name, scan in old.scans.items():
+            if poller.scans.get(name) is not scan:
+                scan.stop()
+        closing = [link for name, link in old.links.items() if poller.links.get(name) is not link]
+        for link in closing:
+            self._tasks[link].cancel()
+        adopt()
+        self._take_over()
+        self._start([self._tasks[link] for link in closing])
+
+    def _take_over(self) -> None:
+        old, self.guard = (
+            self.guard,
+            Guard(self.config, self.poller.links, self.engine.columns, self.engine.latest),
+        )
+        self.guard.follow(old)
+
+    def _start(self, closing: Sequence[asyncio.Task[None]] = ()) -> None:
+        async def connect(link: Link) -> None:
+            # A serial port, and many a gateway, takes only one master.
+            if closing:
+                await asyncio.wait(closing)
+            await link.maintain()
+
+        for link in self.poller.links.values():
+            if link not in self._tasks:
+                link.listeners += self.on_link
+                self._spawn(link, connect(link))
+        self._spawn(self.guard, self.guard.run())
+        for name, scan in self.poller.scans.items():
+            if scan not in self._tasks:
+                self._unpolled.add(name)
+                self._spawn(scan, scan.run())
+
+    def _spawn(self, owner: Link | Scanner | Guard, job: Coroutine[Any, Any, None]) -> None:
+        def ended(task: asyncio.Task[None]) -> None:
+            del self._tasks[owner]
+            if not task.cancelled() and (error := task.exception()) and not self._failure.done():
+                self._failure.set_exception(error)
+
+        self._tasks[owner] = asyncio.create_task(job)
+        self._tasks[owner].add_done_callback(ended)
+
+    async def _until_failure(self) -> None:
+        await self._failure
+
+    async def _end(self, kind: type, patience: float = 0.0) -> None:
+        tasks = [task for owner, task in self._tasks.items() if isinstance(owner, kind)]
+        if tasks and patience:
+            await asyncio.wait(tasks, timeout=patience)
+        for task in tasks:
+            task.cancel()
+        if tasks:
+            await asyncio.wait(tasks)
 
     def _cycle(self, scan: str, times: Floats, polls: Floats) -> None:
+        if scan in self._unpolled:
+            self._unpolled.remove(scan)
+            for prepare in self.on_first_poll:
+                prepare(scan)
         samples, events = self.engine.step({scan: (times, polls)})
         now = time.monotonic()
         if samples:

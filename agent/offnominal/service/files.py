@@ -44,11 +44,11 @@ class _Appender:
 
     def _later(self, job: Callable[[], object]) -> None:
         if len(self._jobs) > MAX_WAITING:
-            self._fail("the disk does not keep up")
+            self.end("the disk does not keep up")
         if not self.problem:
             self._jobs.append(job)
 
-    def _fail(self, problem: str) -> None:
+    def end(self, problem: str) -> None:
         if not self.problem:
             self.problem = f"{self.path} ends early: {problem}."
             log.error(self.problem)
@@ -63,7 +63,7 @@ class _Appender:
                 for flush in self._flushes:
                     flush()
         except OSError as error:
-            self._fail(error.strerror or str(error))
+            self.end(error.strerror or str(error))
         for close in self._closes:
             with suppress(OSError):
                 close()
@@ -82,8 +82,10 @@ class PollRows:
                 i for i, tag in enumerate(tags) if tag in config.sources or config.column(tag) not in place
             ]
             self._places[scan] = (
-                polled,
-                [place.setdefault(config.column(tags[i]), len(place)) for i in polled],
+                np.array(polled, dtype=np.intp),
+                np.array(
+                    [place.setdefault(config.column(tags[i]), len(place)) for i in polled], dtype=np.intp
+                ),
             )
         self.columns = list(place)
         self._row = np.full((1, len(place)), np.nan)
@@ -109,7 +111,7 @@ class Recorder(_Appender):
         self._flushes, self._closes = [self._writer.flush], [self._writer.close]
 
     def take(self, scan: str, times: Floats, polls: Floats) -> None:
-        if (rows := self._table.rows(scan, polls)) is not None:
+        if not self.problem and (rows := self._table.rows(scan, polls)) is not None:
             self.count += len(rows)
             self._later(partial(self._writer.write, times.copy(), rows))
 
@@ -126,7 +128,7 @@ class Results(_Appender):
         self._closes = [self._signals.close, self._events.close]
 
     def take(self, scan: str, times: Floats, table: Floats) -> None:
-        if scan == self._scan:
+        if scan == self._scan and not self.problem:
             self._later(partial(self._signals.write, times.copy(), table[:, : self._width].copy()))
 
     def hear(self, event: Event) -> None:

@@ -2,7 +2,7 @@
 
 import asyncio
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -67,6 +67,7 @@ class Guard:
         self._seen_states = self._seen_numbers = b""
         self._numbers_at, self._numbers_waiting = 0.0, False
         self._highest = 1.0
+        self._spared: Collection[Slot] = ()
 
     def update(self, now: float) -> None:
         """Called after every sample, so it does no more than see whether anything has changed."""
@@ -95,9 +96,22 @@ class Guard:
             for link in self._by_link:
                 tasks.create_task(self._serve(link))
 
-    def stop(self) -> None:
-        self._stopping = True
+    def stop(self, spared: Collection[Slot] = ()) -> None:
+        """The `spared` flags are left up, for a guard that follows this one."""
+        self._stopping, self._spared = True, spared
         self._wake_all()
+
+    def follow(self, old: "Guard") -> None:
+        """Take over from a guard that has stopped, after a reload."""
+        self._beats, self.listeners = old._beats, old.listeners
+        before = {slot.output.label: slot for slot in old.slots}
+        for slot in self.slots:
+            if was := before.get(slot.output.label):
+                slot.writes, slot.failures = was.writes, was.failures
+                if was.link is slot.link and was.output.target == slot.output.target:
+                    slot.problem = was.problem
+        for link in old._by_link:
+            link.listeners.remove(old._link_changed)
 
     def _numbers_moved(self, now: float) -> None:
         self._seen_numbers = self._latest.take(self._numbers).tobytes()
@@ -116,7 +130,7 @@ class Guard:
     def _wanted(self, slot: Slot) -> float | None:
         """What the output should hold now. None leaves it alone."""
         if self._stopping:
-            return 0.0 if slot.output.is_flag else None
+            return 0.0 if slot.output.is_flag and slot not in self._spared else None
         if slot.column < 0:
             return self._beats % (self._highest + 1) if self._beats else None
         value = float(self._latest[slot.column])

@@ -74,7 +74,7 @@ class Scanner:
         self.patience = max(
             min(3 * self.period, self.period + 1) if alone else 0.8 * self.period, LEAST_PATIENCE
         )
-        self.started = asyncio.Event()
+        self.started, self._stopped = asyncio.Event(), False
         self._cycles: deque[_Cycle] = deque()
         self._spare: list[_Cycle] = []
         self._handed = 0
@@ -92,6 +92,18 @@ class Scanner:
     def on_time(self, now: float) -> bool:
         return now - self.timing.completed_at < 2 * self.period + self.patience + 1
 
+    def stop(self) -> None:
+        """Hand on nothing more. `run` ends once the reads under way have, so the links can be used on."""
+        self._stopped = True
+        self._cycles.clear()
+        for source in self._sources:
+            if source.request is not None:
+                source.request.cancel()
+        if self.started.is_set():
+            self._ticker.close()
+            if not self._failure.done():
+                self._failure.set_result(None)
+
     async def run(self) -> None:
         self._loop = asyncio.get_running_loop()
         self._failure: asyncio.Future[None] = self._loop.create_future()
@@ -99,6 +111,8 @@ class Scanner:
             for source in self._sources:
                 tasks.create_task(self._read(source))
             await self._first_attempts()
+            if self._stopped:
+                return
             self._ticker = Ticker(self.period, self._guarded_tick)
             self._offset = round(self._clock.at(self._ticker.start), 3) - self._clock.origin()
             self.timing.completed_at = self._ticker.start
@@ -118,7 +132,7 @@ class Scanner:
                     await source.link.attempted.wait()
 
     async def _read(self, source: _Source) -> None:
-        while True:
+        while not self._stopped:
             source.request = self._loop.create_future()
             cycle, tick = await source.request
             values = await source.reader.read()

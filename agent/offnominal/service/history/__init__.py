@@ -1,0 +1,1 @@
+"""What has happened: the log, the journal and the flight recorder."""
