@@ -57,7 +57,7 @@ class Service:
         self.station = station = Station(self._options.state, prepared, self._options.speed)
         self._stop_by = float("inf")
         try:
-            await unless(stop, in_thread(station.keeper.start))
+            await unless(stop, in_thread(station.resume))
             if not stop.is_set():
                 with ExitStack() as files:
                     self._open_files(files)

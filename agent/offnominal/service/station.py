@@ -4,7 +4,6 @@ import asyncio
 import time
 from pathlib import Path
 
-from offnominal.engine import Event
 from offnominal.service.agent import Agent
 from offnominal.service.history.flight import FlightRecorder
 from offnominal.service.history.journal import Entry, Journal
@@ -30,14 +29,18 @@ class Station:
         self.reporter = Reporter(Journal(folder / JOURNAL, agent.config.top.state.journal_size))
         self.keeper = Keeper(folder, prepared.layout, self.reporter, speed)
         self._flights = FlightRecorder(folder / FLIGHTS, agent.config, self.reporter, speed)
-        self.watch = Watch(agent, self.reporter, self.keeper, self._flights.ring)
+        self.watch = Watch(agent, self.reporter, self.keeper, self._flights)
         self.reporter.before_flush = self.keeper.save_if_changed
         agent.on_first_poll.append(self.keeper.first_poll)
         agent.on_polls += [self.keeper.take, self._flights.take]
-        agent.on_event += [self.keeper.hear, self.watch.event, self._record_flight]
+        agent.on_event += [self.keeper.hear, self.watch.event]
         agent.on_link.append(self.watch.link)
         agent.guard.listeners.append(self.watch.write)
         self._warn()
+
+    def resume(self) -> None:
+        self.keeper.start()
+        self.watch.resumed()
 
     def adopt(self, prepared: Prepared) -> None:
         """The agent has just been given this engine."""
@@ -84,7 +87,3 @@ class Station:
     def _warn(self) -> None:
         for warning in self.agent.config.warnings:
             self.reporter.tell(Entry("config", "", "warning", detail=warning))
-
-    def _record_flight(self, event: Event) -> None:
-        if event.kind == "alarm" and event.state == "active":
-            self._flights.raised(event.name, self.keeper.layout.behind[f"alarm:{event.name}"][0])

@@ -1,9 +1,12 @@
 """A simulated plant behind real servers, and the real agent, as a process of its own, against them."""
 
 import asyncio
+import signal
 import sys
+from asyncio.subprocess import PIPE
+from collections import deque
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from pathlib import Path
 
 from offnominal.config import load
@@ -11,6 +14,7 @@ from offnominal.errors import UserError, listing
 from offnominal.offline.fit import fit_blocks, save_models
 from offnominal.offline.samples import Selection
 from offnominal.service.poller import alongside
+from offnominal.service.stopping import stop_on_signals, unless
 from offnominal.settings import format_duration
 from offnominal.simulation.display import Trend, elapsed, print_servers, print_written
 from offnominal.simulation.export import export
@@ -42,10 +46,12 @@ def move_to_free_ports(path: Path, host: Host) -> None:
 
 
 @asynccontextmanager
-async def _agent(path: Path, speed: float, lines: list[str]) -> AsyncIterator[None]:
+async def _agent(path: Path, speed: float, lines: deque[str], stop: asyncio.Event) -> AsyncIterator[None]:
     """Enters once the agent is ready, and stops it as systemd would."""
-    command = [sys.executable, "-m", "offnominal", "run", str(path), "--speed", str(speed)]
-    process = await asyncio.create_subprocess_exec(*command, stderr=asyncio.subprocess.PIPE, cwd=path.parent)
+    options = ["--speed", str(speed), "--state-dir", str(path.with_suffix(".state"))]
+    process = await asyncio.create_subprocess_exec(
+        sys.executable, "-m", "offnominal", "run", str(path), *options, stderr=PIPE, cwd=path.parent
+    )
     ready = asyncio.Event()
 
     async def listen() -> None:
@@ -54,7 +60,9 @@ async def _agent(path: Path, speed: float, lines: list[str]) -> AsyncIterator[No
             lines.append(line.decode(errors="replace").rstrip())
             if "Ready: " in lines[-1]:
                 ready.set()
-        raise UserError("\n".join(["The agent ended early:", *lines[-20:]]))
+        # Ctrl-C reaches the agent too.
+        if not stop.is_set():
+            raise UserError("\n".join(["The agent ended early:", *list(lines)[-20:]]))
 
     try:
         async with alongside([listen()]):
@@ -66,16 +74,33 @@ async def _agent(path: Path, speed: float, lines: list[str]) -> AsyncIterator[No
         await process.communicate()
 
 
-async def play(name: str, path: Path) -> None:
+async def play(name: str, path: Path, keep: bool = False) -> None:
+    stop = stop_on_signals()
+    # The agent would take a closed terminal for a reload, and be left behind.
+    asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, stop.set)
+    playing = asyncio.create_task(_play(name, path, keep, stop))
+    await unless(stop, playing)
+    with suppress(asyncio.CancelledError):
+        await playing
+
+
+async def _play(name: str, path: Path, keep: bool, stop: asyncio.Event) -> None:
     kind = plant_named(name)
-    story, lines = kind.story, list[str]()
+    story, lines = kind.story, deque[str](maxlen=2000)
     async with Host(load(path), kind(fault=story.fault, at=story.at), ANY_PORTS) as host:
         move_to_free_ports(path, host)
+        if keep:
+            path.write_text(f"{path.read_text(encoding='utf-8')}\nhttp: {{port: 0}}\n", encoding="utf-8")
         print_servers(host)
         print("Starting the agent. The first time, it compiles its kernels.", flush=True)
-        async with _agent(path, story.speed, lines):
+        async with _agent(path, story.speed, lines, stop):
+            pages = [line[line.index("Status page: ") :] for line in lines if "Status page: " in line]
             pace = "in real time" if story.speed == 1 else f"{story.speed:g} times as fast as real time"
-            print(f"\nThe plant runs {pace}. Alarms and hints are as read back from the servers.\n")
+            print(
+                *pages,
+                f"\nThe plant runs {pace}. Alarms and hints are as read back from the servers.\n",
+                sep="\n",
+            )
             trend = Trend(host, kind.columns, story.shown, story.duration / 15)
             trend.header()
             await host.run(story.speed, story.at, trend)
@@ -83,8 +108,12 @@ async def play(name: str, path: Path) -> None:
             await host.run(story.speed, story.duration, trend)
             print("\nWhat the servers hold:")
             print_written(host, list(host.written))
+            if keep:
+                print("\nThe plant and the agent run on until Ctrl-C.", *pages, sep="\n")
+                print(f"Try also: offnominal status {path}", flush=True)
+                await host.run(story.speed)
         await host.read_back()
-    _conclude(name, host, trend, lines)
+    _conclude(name, host, trend, list(lines))
 
 
 def _conclude(name: str, host: Host, trend: Trend, lines: list[str]) -> None:

@@ -3,7 +3,7 @@
 import math
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from offnominal.connections.base import Link
 from offnominal.engine import Event
 from offnominal.service.agent import Agent
 from offnominal.service.guard import Slot
-from offnominal.service.history.flight import Ring
+from offnominal.service.history.flight import FlightRecorder
 from offnominal.service.history.journal import Entry
 from offnominal.service.history.reporter import Reporter
 from offnominal.service.scan import Scanner
@@ -25,13 +25,15 @@ LATE, ON_TIME = 0.02, 0.005
 
 
 class Watch:
-    def __init__(self, agent: Agent, reporter: Reporter, keeper: Keeper, ring: Callable[[str], Ring]) -> None:
-        self._agent, self._tell, self._keeper, self._ring = agent, reporter.tell, keeper, ring
+    def __init__(self, agent: Agent, reporter: Reporter, keeper: Keeper, flights: FlightRecorder) -> None:
+        self._agent, self._tell, self._keeper, self._flights = agent, reporter.tell, keeper, flights
         self.bad_tags: dict[str, str] = {}
         self.late: set[str] = set()
         self.since: dict[str, Entry] = {}
         """The last event of each alarm and hint."""
         self.activations: Counter[str] = Counter()
+        self._standing: set[str] = set()
+        """Alarms that are active, or were when last known. Coming back as active is no new activation."""
         self._explained: set[tuple[str, str]] = set()
         """What went unknown with its connection, whose own lines say all there is to say."""
         self._outages: dict[str, str] = {}
@@ -52,7 +54,12 @@ class Watch:
             for scan, tags in config.tags_of.items()
         }
         self.bad_tags = {tag: problem for tag, problem in self.bad_tags.items() if tag in config.sources}
+        self._standing &= config.alarms.keys()
         self.since = {n: e for n, e in self.since.items() if n in config.alarms or n in config.hints}
+
+    def resumed(self) -> None:
+        engine = self._agent.engine
+        self._standing = {name for name in engine.config.alarms if engine.state_of(name) == "active"}
 
     def link(self, link: Link) -> None:
         peer = self._agent.config.connections[link.name].describe()
@@ -76,11 +83,15 @@ class Watch:
             logged = False
         elif subject in self._explained:
             self._explained.remove(subject)
-            logged = event.state == "active"
+            logged = (event.state == "active") != (event.name in self._standing)
         if event.kind != "block":
             self.since[event.name] = entry
-        if event.state == "active":
+        if event.state == "active" and event.name not in self._standing:
+            self._standing.add(event.name)
             self.activations[event.name] += 1
+            self._flights.raised(event.name, self._keeper.layout.behind[f"alarm:{event.name}"][0])
+        elif event.state in ("normal", "suppressed"):
+            self._standing.discard(event.name)
         self._tell(entry, logged)
 
     def _is_cut_off(self, event: Event) -> bool:
@@ -100,7 +111,7 @@ class Watch:
 
     def data_age(self, name: str, now: float) -> float | None:
         """Seconds since the scan last got a good value, give or take a few polls."""
-        if not np.isnan(self._ring(name).last(3)).all():
+        if not np.isnan(self._flights.ring(name).last(3)).all():
             self._good_at[name] = max(
                 self._agent.poller.scans[name].timing.completed_at, self._good_at.get(name, 0)
             )
@@ -154,7 +165,7 @@ class Watch:
             if not scan.timing.ticks:
                 continue
             poll, memory = (
-                self._ring(name).last(1)[0],
+                self._flights.ring(name).last(1)[0],
                 self._agent.engine.parts[f"scan:{name}"].state["memory"],
             )
             values, unchanged = poll.tolist(), memory[:, UNCHANGED].tolist()

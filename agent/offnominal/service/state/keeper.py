@@ -165,7 +165,10 @@ class Keeper:
         state still holds.
         """
         text = json.dumps({"format": snapshot.FORMAT, "time": wall, "hints": hints}).encode()
-        with suppress(OSError), os.fdopen(os.open(self._hints_path, os.O_WRONLY | os.O_CREAT, 0o666), "wb") as file:
+        with (
+            suppress(OSError),
+            os.fdopen(os.open(self._hints_path, os.O_WRONLY | os.O_CREAT, 0o666), "wb") as file,
+        ):
             file.write(text.ljust(os.fstat(file.fileno()).st_size))
 
     def _later_hints(self, than: float) -> dict[str, float]:

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from offnominal.config.fingerprint import digest
 from offnominal.engine import Engine
 from offnominal.service.state.snapshot import Layout, Snapshot
 from offnominal.settings import format_duration
@@ -93,6 +94,8 @@ def carry_over(new: Engine, old: Engine, resumption: Resumption) -> None:
             if kind == "block"
             else [name] * (kind != "scan")
         )
+    # A hint's fingerprint outlasts changes that make its latest value void.
+    kept -= {name for name, hint in config.hints.items() if digest(hint) != digest(before.hints.get(name))}
     for name, entry in config.publish.items():
         same = name in before.publish and before.publish[name].value.text == entry.value.text
         kept.update([f"publish:{name}"] * (same and kept.issuperset(entry.value.names)))

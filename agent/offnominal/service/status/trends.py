@@ -39,7 +39,9 @@ def _limits(formula: Formula) -> Iterator[tuple[str, float]]:
 
 def _chosen(config: Config) -> list[str]:
     watched = [name for alarm in config.alarms.values() for name in alarm.when.names]
-    values = [hint.value for hint in config.hints.values()] + [entry.value for entry in config.publish.values()]
+    values = [hint.value for hint in config.hints.values()] + [
+        entry.value for entry in config.publish.values()
+    ]
     used = [name for value in values for name in value.names]
     names = dict.fromkeys([*list(config.hints)[: MOST_SIGNALS // 3], *watched, *used, *config.tags])
     return [name for name in names if name not in config.alarms][:MOST_SIGNALS]
