@@ -18,10 +18,13 @@ def lowpass(ratio: int) -> Floats:
     """Two biquads of a Chebyshev II filter whose stop band starts at half the sample rate.
 
     Its pass band has no ripple, and of the classic forms that reach 50 dB at this order it delays little.
+    It is written out because importing scipy.signal would cost `run` a third of its start-up.
     """
-    from scipy.signal import cheby2
-
-    sections: Floats = np.ascontiguousarray(cheby2(4, STOPBAND_DB, 1 / ratio, output="sos"))
+    spread, angles = math.asinh(math.sqrt(10 ** (STOPBAND_DB / 10) - 1)) / 4, np.pi * np.array([1, 3]) / 8
+    analogue = [1j / np.sin(angles), -1 / np.sinh(spread - 1j * angles)]
+    warp = math.tan(math.pi / (2 * ratio))
+    roots = [(1 + warp * s) / (1 - warp * s) for s in analogue]
+    sections: Floats = np.column_stack([c for z in roots for c in (np.ones(2), -2 * z.real, abs(z) ** 2)])
     for section in sections:
         section[:3] *= math.fsum(section[3:]) / math.fsum(section[:3])
     return sections
