@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench reference install
+.PHONY: demo test lint bench reference install bundle
 
 install: $(VENV)/.installed
 
@@ -29,3 +29,7 @@ bench: install
 
 reference: install
 	$(BIN)/python -m offnominal.config.reference config/schema.json docs/configuration.md
+
+# dist/offnominal-bundle.tar.gz, which installs with no network.
+bundle:
+	systemd/bundle.sh $(PYTHON) dist
