@@ -1,6 +1,6 @@
 """Packs a fitted network into arrays, and steps it: residuals, then their CUSUMs, then the diagnosis."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -70,7 +70,7 @@ class BalanceBlock(Block):
             *_maps(network, model),
             *(weights, self._tuning, terms, *carried.values(), float(model["memory"]), float(max_gap)),
         )
-        self._residuals = partial(k.residuals, *arguments)
+        self._residuals: Callable[..., None] = partial(k.residuals, *arguments)
         self.state = {**carried, "cusums": self._cusums.state, "verdict": self._verdict}
 
     def step(self, times: Floats, x: Floats, y: Floats) -> None:

@@ -7,6 +7,7 @@ from scipy.signal import lfilter
 
 from offnominal.blocks.balance import report
 from offnominal.blocks.balance.delays import find_delays, shifted
+from offnominal.blocks.balance.maps import setpoint_nodes
 from offnominal.blocks.balance.network import Network
 from offnominal.blocks.balance.regression import Regression
 from offnominal.blocks.balance.spread import Spread, fit_spread
@@ -22,8 +23,6 @@ if TYPE_CHECKING:
     from offnominal.blocks.balance.settings import BalanceSettings
 
 LEAST_ROWS = 30
-SLACK = 2.0
-"""Sigmas. A map's error lasts as long as the plant stays at one point, so a smaller shift proves nothing."""
 
 
 def _complete(network: Network, x: Floats) -> Flags:
@@ -49,11 +48,30 @@ def _plausible(network: Network, x: Floats) -> Flags:
     return _complete(network, np.where((x >= low - reach) & (x <= high + reach), x, np.nan))
 
 
+def _errors(fit: Regression) -> Floats:
+    return np.asarray(np.maximum(np.nanmean(abs(fit.residuals(fit.sequential)), axis=0), 1e-300))
+
+
+def _refitted(network: Network, x: Floats, weights: Floats) -> Regression:
+    """With a node per setpoint, except in equations whose error that would double."""
+    full = Regression(network, x, weights)
+    dwelling = [
+        d
+        for d, (device, grid) in enumerate(zip(network.devices, full.grids, strict=True))
+        for j, count in zip(device.columns, grid.shape, strict=True)
+        if not device.nodes
+        and setpoint_nodes(x[weights[:, network.fixed[:, d] != 0].any(axis=1), j], count) is not None
+    ]
+    if not dwelling:
+        return full
+    coarse = Regression(network, x, weights, dwelling)
+    is_worse = _errors(coarse) > 2 * _errors(full)
+    kept = [d for d in dwelling if not network.fixed[is_worse, d].any()]
+    return coarse if kept == dwelling else Regression(network, x, weights, kept)
+
+
 def _aligned(network: Network, x: Floats, most: int) -> tuple[Regression, Ints]:
     """A first fit, with those delays that make it better."""
-
-    def errors(fit: Regression) -> Floats:
-        return np.asarray(np.nanmean(abs(fit.residuals(fit.sequential)), axis=0))
 
     def attempt(delays: Ints) -> Regression | None:
         moved = shifted(x, delays)
@@ -66,7 +84,7 @@ def _aligned(network: Network, x: Floats, most: int) -> tuple[Regression, Ints]:
     best = Regression(network, x, _plausible(network, x).astype(float))
     for equations, proposed in find_delays(network, x, most):
         if other := attempt(delays + proposed):
-            ratios = (errors(other) / np.maximum(errors(best), 1e-300))[equations]
+            ratios = (_errors(other) / _errors(best))[equations]
             if ratios.prod() < 0.95:
                 best, delays = other, delays + proposed
     return best, delays
@@ -120,9 +138,27 @@ def _spread(fit: Regression, theta: Floats, used: Flags, residuals: Floats, memo
     return fit_spread(weights, terms, _ranges(fit.network, terms, used), residuals, memory)
 
 
+def _averaged(residual: Floats, memory: int) -> Floats:
+    return np.asarray(lfilter([1 / memory], [1, 1 / memory - 1], residual[np.isfinite(residual)]))
+
+
+def _calibrated(z: Floats, period: float, rate: float) -> tuple[dict[str, Floats], Floats]:
+    """The CUSUMs and their scores. The slack goes from 1 σ for white noise to 3 σ for an error that lasts.
+
+    A map's error stays while the plant stays at one point, and no sum tells such a shift from a fault.
+    """
+    fits = []
+    for column in z.T:
+        bounded = np.clip(column, -4, 4)
+        lasting = np.std(_averaged(bounded, 30)) / max(float(np.nanstd(bounded)), 1e-9)
+        fits.append(fit_cusums(column, period, rate / z.shape[1], slack=1 + 2 * lasting, least_sigma=1.0))
+    model = {key: np.concatenate([one[key] for one, _ in fits]) for key in fits[0][0]}
+    return model, np.hstack([scores for _, scores in fits])
+
+
 def _reach(residual: Floats, memory: int) -> float:
     """How far the mean of a healthy residual in units of σ strays, and never less than 1."""
-    return max(float(np.quantile(abs(lfilter([1 / memory], [1, 1 / memory - 1], residual)), 0.995)), 1.0)
+    return max(float(np.quantile(abs(_averaged(residual, memory)), 0.995)), 1.0)
 
 
 def fit_balance(settings: "BalanceSettings", training: Training) -> Fitted:
@@ -145,15 +181,19 @@ def fit_balance(settings: "BalanceSettings", training: Training) -> Fitted:
             break
         used = weights > 0
         _require(network, x, used, training)
-        fit = Regression(network, x, weights)
+        fit = _refitted(network, x, weights)
     warnings = _objections(fit)
     theta = _levelled(fit, fit.joint(), used)
 
     held_out = fit.held_out()
-    spread = _spread(fit, theta, used, held_out, memory)
+    # Live, the charts widen where a map extrapolates. Such rows would only blunt them everywhere else.
+    skipped = fit.unfamiliar(used) & used
+    skipped &= (used & ~skipped).sum(axis=0) >= np.maximum(LEAST_ROWS, used.sum(axis=0) / 2)
+    familiar = np.where(skipped, np.nan, held_out)
+    spread = _spread(fit, theta, used, familiar, memory)
     rate = settings.false_alarms or default_rate(period)
-    z = held_out / np.sqrt(spread.variance)
-    cusums, scores = fit_cusums(z, period, rate, slack=SLACK, least_sigma=1.0)
+    z = familiar / np.sqrt(spread.variance)
+    cusums, scores = _calibrated(z, period, rate)
     ranges = _ranges(network, fit.terms(theta), used)
     model: dict[str, Any] = {"devices": {}, "equations": {}}
     for d, (device, grid) in enumerate(zip(network.devices, fit.grids, strict=True)):
@@ -161,7 +201,7 @@ def fit_balance(settings: "BalanceSettings", training: Training) -> Fitted:
         model["devices"][device.name] = {"nodes": grid.nodes, "values": values, "range": ranges[d]}
     for e, name in enumerate(network.equations):
         sigma = float(np.sqrt(spread.steady[used[:, e], e].mean()) * cusums["sigma"][e])
-        noise = _reach(held_out[used[:, e], e] / sigma, spread.memory)
+        noise = _reach(held_out[(used & ~skipped)[:, e], e] / sigma, spread.memory)
         model["equations"][name] = {"sigma": sigma, "noise": noise, **spread.parameters[e]}
     model |= {
         "coefficients": dict(zip(network.coefficients, fit.coefficients(theta), strict=True)),

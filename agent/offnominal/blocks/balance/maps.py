@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from itertools import product
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +12,10 @@ from offnominal_kernels import Floats, Ints
 
 NODES = {1: 12, 2: 7, 3: 5}
 """Per axis, by the number of axes. The penalty smooths away those that the data doesn't support."""
+
+
+def _kron(factors: Sequence[Floats]) -> Floats:
+    return reduce(lambda a, b: np.asarray(np.kron(a, b)), factors)
 
 
 def place_nodes(values: Floats, count: int) -> Floats:
@@ -24,6 +27,26 @@ def place_nodes(values: Floats, count: int) -> Floats:
     even = np.linspace(distinct[0], distinct[-1], 501)
     share = np.searchsorted(np.sort(values), even, side="right") / len(values) + np.linspace(0, 1, 501)
     return np.unique(np.interp(np.linspace(share[0], share[-1], count), share, even))
+
+
+def setpoint_nodes(values: Floats, count: int) -> Floats | None:
+    """A node for each level, if the signal dwells at a few. Those near the ends of its range move there.
+
+    A controller holds its flow while the opening drifts with friction and supply pressure. Given more nodes, a
+    map learns that as a staircase, which is blind on its treads and raises false alarms just off them.
+    """
+    if len(values) < 500:
+        return None
+    counts, edges = np.histogram(values, 50)
+    is_dense = np.concatenate([[0], counts > 0.3 * counts.mean(), [0]])
+    spans = edges[np.flatnonzero(np.diff(is_dense))].reshape(-1, 2)
+    levels = [values[(values >= low) & (values <= high)] for low, high in spans]
+    levels = [level for level in levels if len(level) > 0.01 * len(values)]
+    if not 3 <= len(levels) <= count + 2 or max(map(np.ptp, levels)) > 0.2 * np.ptp(values):
+        return None
+    ends = 0.12 * np.ptp(values)
+    inner = [level for level in map(np.median, levels) if edges[0] + ends < level < edges[-1] - ends]
+    return np.array([edges[0], *inner, edges[-1]])
 
 
 @dataclass(frozen=True)
@@ -62,9 +85,9 @@ class Grid:
         rows = [np.empty((0, self.size))]
         for a, direction in enumerate(directions):
             if direction:
-                factors: list[Any] = [np.eye(n) for n in self.shape]
+                factors = [np.eye(n) for n in self.shape]
                 factors[a] = direction * np.diff(factors[a], axis=0)
-                rows.append(reduce(np.kron, factors))
+                rows.append(_kron(factors))
         return np.vstack(rows)
 
     def roughness(self, orders: Ints) -> Floats:
@@ -78,7 +101,7 @@ class Grid:
             bends = np.diff(slopes, axis=0) / around[1:-1, None]
             D, area = ((np.eye(len(axis)), around), (slopes, widths), (bends, around[1:-1]))[order]
             factors.append(D.T @ (area[:, None] * D))
-        return np.asarray(reduce(np.kron, factors))
+        return _kron(factors)
 
     @cached_property
     def penalties(self) -> list[Floats]:

@@ -76,9 +76,11 @@ class Network:
             j for j in self.meters_of(e) if self.fixed[e, len(self.devices) + j] and self.signals[j].names
         ]
 
+    def inputs_of(self, e: int) -> list[int]:
+        return [j for u in self.unknowns_of(e) if u < len(self.devices) for j in self.devices[u].columns]
+
     def columns_of(self, e: int) -> list[int]:
-        inputs = [j for u in self.unknowns_of(e) if u < len(self.devices) for j in self.devices[u].columns]
-        return list(dict.fromkeys([*self.meters_of(e), *inputs]))
+        return list(dict.fromkeys([*self.meters_of(e), *self.inputs_of(e)]))
 
     def sequence(self) -> dict[int, list[int]]:
         """The equations in the order of fitting (§4.4), each with the unknowns that it is first to have.

@@ -1,17 +1,19 @@
 """Fits the devices' maps and the coefficients to weighted rows: in sequence (§4.4), and then jointly."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag, null_space
 from scipy.sparse.csgraph import connected_components
 
-from offnominal.blocks.balance.maps import NODES, Grid, place_nodes
+from offnominal.blocks.balance.maps import NODES, Grid, place_nodes, setpoint_nodes
 from offnominal.blocks.balance.network import Network
 from offnominal.blocks.balance.quadratic import Smoothing, choose_penalty, minimise, squares
-from offnominal_kernels import Floats, Ints
+from offnominal_kernels import Flags, Floats, Ints
+from offnominal_kernels.balance import MARGIN
 
 FOLDS = 5
 STRETCHES = 20
@@ -40,14 +42,21 @@ def folds_of(x: Floats) -> Ints:
 
 
 class Regression:
-    def __init__(self, network: Network, x: Floats, weights: Floats) -> None:
-        """`weights` is rows × equations, and zero where a row is not to be used."""
+    def __init__(self, network: Network, x: Floats, weights: Floats, dwelling: Collection[int] = ()) -> None:
+        """`weights` is rows × equations, and zero where a row is not to be used.
+
+        The devices in `dwelling` get a node per setpoint on those axes that show setpoints.
+        """
         self.network, self.x, self.fold = network, x, folds_of(x)
         self.grids = []
         for d, device in enumerate(network.devices):
             rows = (weights[:, network.fixed[:, d] != 0] > 0).any(axis=1)
             count = device.nodes or NODES[len(device.columns)]
-            self.grids.append(Grid([place_nodes(x[rows, j], count) for j in device.columns]))
+            nodes = []
+            for values in x[np.ix_(rows, device.columns)].T:
+                few = setpoint_nodes(values, count) if d in dwelling else None
+                nodes.append(place_nodes(values, count) if few is None else few)
+            self.grids.append(Grid(nodes))
         sizes = [grid.size for grid in self.grids] + [1] * len(network.coefficients)
         self._starts = np.cumsum([0, *sizes])
         self._sequence = network.sequence()
@@ -112,6 +121,17 @@ class Regression:
         for fold in range(FOLDS):
             rows = np.flatnonzero(self.fold == fold)
             found[rows] = self.residuals(self.joint(without=fold), rows)
+        return found
+
+    def unfamiliar(self, used: Flags) -> Flags:
+        """Rows × equations: where a held-out map had to reach beyond the range of the other folds."""
+        found = np.zeros_like(used)
+        for e, fold in product(self._sequence, range(FOLDS)):
+            x, is_own = self.x[:, self.network.inputs_of(e)], self.fold == fold
+            if len(seen := x[used[:, e] & ~is_own]):
+                low, high = seen.min(axis=0), seen.max(axis=0)
+                beyond = np.maximum(low - x[is_own], x[is_own] - high)
+                found[is_own, e] = (beyond > MARGIN * (high - low)).any(axis=1)
         return found
 
     def loose_constants(self, equations: Sequence[int], unknowns: Sequence[int]) -> Floats:
