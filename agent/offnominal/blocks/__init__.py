@@ -13,6 +13,7 @@ BLOCKS = {
     "kalman": "kalman.settings:KalmanSettings",
     "learned": "learned.settings:LearnedSettings",
     "pencil": "pencil.settings:PencilSettings",
+    "recycle": "recycle.settings:RecycleSettings",
 }
 """Each type's settings, as `module:class` within this package."""
 

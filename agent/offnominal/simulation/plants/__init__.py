@@ -8,6 +8,7 @@ from offnominal.errors import UserError, suggestion
 from offnominal.simulation.plant import Plant
 
 PLANTS = {
+    "bleach": "bleach:Bleach",
     "decanter": "decanter:Decanter",
     "dryer": "dryer:Dryer",
     "mixer": "mixer:Mixer",

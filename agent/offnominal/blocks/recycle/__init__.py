@@ -1,0 +1,1 @@
+"""Soft sensors for processes with long delays and recycle (Gopaluni et al. 2006)."""
