@@ -94,9 +94,7 @@ def main(seconds=20.0):
         ):
             both = run(TAGS, node, TAGS // 10, fast, count=count)
             alone = run(2, node, 1, fast, count=count)
-            print(
-                f"  {words}: {missed(both, FAST):.2%} missed; without the large scan {missed(alone, FAST):.2%}"
-            )
+            print(f"  {words}: {missed(both, FAST):.2%} missed; by itself {missed(alone, FAST):.2%}")
 
         requests = [(3, start, min(124, 4 * TAGS - start)) for start in range(0, 4 * TAGS, 124)]
         base = measure(bare("modbus", plc.port, 1, requests), folder, seconds, played)

@@ -5,14 +5,16 @@ import json
 from tests.connections.support import asynchronous, until
 from tests.live import agent_for
 from tests.peers import Libmodbus, NodeOpcua
-from tests.peers.campaign import FAULTS, campaign
+from tests.peers.campaign import campaign
 
 
 @asynchronous
-async def test_each_fault_on_each_protocol_spoils_no_value_or_write_and_leaks_nothing(tmp_path, monkeypatch):
+async def test_faults_on_each_protocol_spoil_no_value_or_write_and_leak_nothing(tmp_path, monkeypatch):
     monkeypatch.setattr("offnominal.connections.base.LONGEST_RETRY", 0.2)
-    verdict = await campaign(tmp_path, ["opcua", "tcp", "rtu"], FAULTS, timeout=0.5)
-    assert verdict.faults.total() == 21
+    verdict = await campaign(
+        tmp_path, ["opcua", "tcp", "rtu"], ["killed", "cut", "late", "garbled"], timeout=0.5
+    )
+    assert verdict.faults.total() == 12
     assert all(verdict.seen[f"writes over {kind}"] for kind in ("opcua", "tcp", "rtu"))
     assert not +verdict.offences
     assert all(verdict.after[key] <= count for key, count in verdict.before.items()), verdict

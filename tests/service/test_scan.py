@@ -109,6 +109,25 @@ async def test_a_frozen_connection_delays_no_other_and_its_late_answer_is_not_us
         assert poller.scans[scan_of_b].timing.late_reads >= 1
 
 
+@asynchronous
+async def test_a_read_that_runs_just_past_the_next_tick_does_not_cost_that_tick(tmp_path):
+    async with polling(tmp_path, "{main: {poll: 0.4 s}}", "{a: {from: shaky, holding: 0}}") as (
+        poller,
+        proxy,
+        rows,
+    ):
+        timing = poller.scans["main"].timing
+
+        async def overrun(reply):
+            ticks = timing.ticks
+            await until(lambda: timing.ticks > ticks)
+            return reply
+
+        await proxy.once(overrun)
+        await until(lambda: len(rows["main"]) >= 3)
+        assert [row[1] for row in rows["main"][:3]] == [7, 7, 7]
+
+
 @pytest.mark.parametrize("step", [3600, -3600])
 @asynchronous
 async def test_a_step_of_the_wall_clock_changes_nothing_but_timestamps(tmp_path, step):

@@ -39,6 +39,7 @@ class _Cycle:
     tick: int = 0
     waiting: set["_Source"] = field(default_factory=set)
     open: bool = True
+    asked: bool = False
 
 
 @dataclass(eq=False)
@@ -48,6 +49,8 @@ class _Source:
     columns: Ints
     request: "asyncio.Future[tuple[_Cycle, int]] | None" = None
     """Set while it is idle."""
+    behind: _Cycle | None = None
+    """The present cycle, where that found it busy. It may still join it, until the next tick."""
     late: bool = False
     """Its last answer was late. No row waits for it until it has been on time again."""
 
@@ -132,10 +135,12 @@ class Scanner:
                     await source.link.attempted.wait()
 
     async def _read(self, source: _Source) -> None:
+        took = 0.0
         while not self._stopped:
-            source.request = self._loop.create_future()
-            cycle, tick = await source.request
+            cycle, tick = await self._next_cycle(source, took)
+            began = self._loop.time()
             values = await source.reader.read()
+            took = self._loop.time() - began
             if cycle.open and cycle.tick == tick:
                 cycle.row[0, source.columns] = values
                 cycle.waiting.discard(source)
@@ -144,6 +149,17 @@ class Scanner:
             else:
                 self.timing.late_reads += 1
                 source.late = self._loop.time() > self._due(tick) + self.patience
+
+    async def _next_cycle(self, source: _Source, took: float) -> tuple[_Cycle, int]:
+        if (cycle := source.behind) is not None:
+            source.behind = None
+            if cycle.open and self._loop.time() + took < self._due(cycle.tick) + self.patience:
+                cycle.asked = True
+                return cycle, cycle.tick
+            cycle.waiting.discard(source)
+            self._finish()
+        source.request = self._loop.create_future()
+        return await source.request
 
     def _due(self, tick: int) -> float:
         return self._ticker.start + tick * self.period
@@ -160,17 +176,22 @@ class Scanner:
 
     def _tick(self, tick: int) -> None:
         cycle = self._spare.pop() if self._spare else _Cycle(self._nothing.copy())
-        cycle.tick, cycle.open = tick, True
+        cycle.tick, cycle.open, cycle.asked = tick, True, not self._sources
         cycle.row.fill(np.nan)
-        asked = 0
         hopeless = all(source.late for source in self._sources)
         for source in self._sources:
+            if source.behind is not None:
+                source.behind.waiting.discard(source)
+                source.behind = None
             if source.request is not None and not source.request.done():
                 source.request.set_result((cycle, tick))
-                asked += 1
+                cycle.asked = True
                 if hopeless or not source.late:
                     cycle.waiting.add(source)
-        self.timing.missed += tick - self.timing.ticks + (bool(self._sources) and not asked)
+            elif not source.late:
+                source.behind = cycle
+                cycle.waiting.add(source)
+        self.timing.missed += tick - self.timing.ticks
         self.timing.ticks = tick + 1
         self._cycles.append(cycle)
         if self.period > LEAST_PATIENCE and len(self._sources) > 1:
@@ -185,6 +206,7 @@ class Scanner:
                 source.late = True
             cycle.waiting.clear()
             cycle.open = False
+            self.timing.missed += not cycle.asked
             self._spare.append(self._cycles.popleft())
             self._hand_on(cycle)
 
