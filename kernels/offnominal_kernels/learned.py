@@ -10,82 +10,74 @@ CAP = 2.0
 CLIP = 5.0
 """Sigmas. In a chart with memory one innovation counts for no more, so a spike is not a lasting fault."""
 UNKNOWN = 100.0
-"""The variance given to a missing value: so wide that nothing it could explain is held against the plant."""
+"""The variance of a missing value before it is estimated: wide enough to leave that to the others."""
 TOP = 3
 
 JUMP, ENERGY, MEANS = range(3)
 """The rows of `charts`: the size of w, its smoothed energy, and then its mean over each span."""
 SPAN, BASE, LIMIT = range(3)
-CENTRE, SCALE, STEP, WEIGHT, RULES = range(5)
+VALUE, PLACE, SLOPE, GAIN = range(4)
+"""The rows of `window`: z, newest first; the places of the estimates in it, oldest first; and scratch."""
+CENTRE, SCALE, WEIGHT, RULES = range(4)
 """The rows of `signals`. RULES holds [longest gap, most signals missing]."""
-GAP, LAST, BLAME, MEAN = range(4)
+GAP, BLAME, MEAN = range(3)
 """The rows of `memory`, which has one MEAN for each span."""
-UNSCORED, FAULT, SCORES = range(3)
+ESTIMATES, UNSCORED, FAULT, SCORES = range(4)
 """The entries of `status`, which ends with each chart's score."""
 
 
 @kernel
-def _take(signals: Floats, memory: Floats, window: Floats, x: Floats, row: int) -> int:
-    """Move the window on by one row of `x`, and count the signals that have been gone too long."""
-    m, size, missing = x.shape[1], window.shape[1], 0
+def _take(signals: Floats, window: Floats, doubt: Floats, count: int, x: Floats, row: int) -> int:
+    """Move the window on by one row of `x`. `count` values in it are estimates, or −1 to start afresh."""
+    m, size = x.shape[1], window.shape[1]
     for i in range(size - 1, m - 1, -1):
-        window[0, i], window[1, i] = window[0, i - m], window[1, i - m]
-    for j in range(m):
-        gap = memory[GAP, j]
-        if math.isfinite(x[row, j]):
-            z = min(max((x[row, j] - signals[CENTRE, j]) / signals[SCALE, j], -1e9), 1e9)
-            window[0, j], window[1, j] = z, 0.0
-            if gap <= signals[RULES, 0]:
-                # A short hole is bridged, or a few lost samples would blind each row that looks back.
-                for lag in range(1, min(int(gap) + 1, size // m)):
-                    window[0, lag * m + j] = z + (memory[LAST, j] - z) * lag / (gap + 1)
-                    window[1, lag * m + j] = min(gap * signals[STEP, j], UNKNOWN)
-            memory[GAP, j], memory[LAST, j] = 0.0, z
+        window[VALUE, i] = window[VALUE, i - m]
+    gone = 0
+    while gone < count and window[PLACE, gone] + m >= size:
+        gone += 1
+    kept = max(count - gone, 0)
+    for a in range(kept):
+        window[PLACE, a] = window[PLACE, a + gone] + m
+        for b in range(kept):
+            doubt[a, b] = doubt[a + gone, b + gone]
+    for i in range(size - 1 if count < 0 else m - 1, -1, -1):
+        if i < m and math.isfinite(x[row, i]):
+            window[VALUE, i] = min(max((x[row, i] - signals[CENTRE, i]) / signals[SCALE, i], -1e9), 1e9)
         else:
-            window[0, j], window[1, j] = 0.0, UNKNOWN
-            memory[GAP, j] += 1
-            missing += memory[GAP, j] > signals[RULES, 0]
-    return missing
+            for a in range(kept):
+                doubt[a, kept] = doubt[kept, a] = 0.0
+            window[VALUE, i], window[PLACE, kept], doubt[kept, kept] = 0.0, i, UNKNOWN
+            kept += 1
+    return kept
 
 
 @kernel
-def _innovate(G: Floats, window: Floats, work: Floats) -> float:
-    """Put w in work[0], less whatever the doubtful values could explain. Returns the dimensions left.
-
-    That is P w, with P = (I + Σ variance · g gᵀ)⁻¹ built up in work[2:] by Sherman and Morrison's formula.
-    """
-    m, doubts = G.shape[1], 0
-    for j in range(m):
-        work[0, j] = 0.0
-    for i in range(window.shape[1]):
-        value = window[0, i]
-        for j in range(m):
-            work[0, j] += G[i, j] * value
-    left = float(m)
-    for i in range(window.shape[1]):
-        if not window[1, i]:
-            continue
-        if not doubts:
-            for j in range(m):
-                for k in range(m):
-                    work[2 + j, k] = j == k
-        doubts += 1
-        size, along = 1 / window[1, i], 0.0
-        for j in range(m):
-            total = 0.0
-            for k in range(m):
-                total += work[2 + j, k] * G[i, k]
-            work[1, j] = total
-            size += total * G[i, j]
-            along += work[0, j] * G[i, j]
-        size = max(size, 1 / window[1, i])
-        for j in range(m):
-            gain = work[1, j] / size
-            work[0, j] -= gain * along
-            left -= gain * work[1, j]
-            for k in range(m):
-                work[2 + j, k] -= gain * work[1, k]
-    return left
+def _estimate(G: Floats, window: Floats, doubt: Floats, count: int) -> float:
+    """A Kalman update of the missing values, from w being white. Returns the dimensions of w it used up."""
+    m, used = G.shape[1], 0.0
+    # The second round only measures what is left.
+    for turn in range(2 * m):
+        j, variance = turn % m, 0.0
+        for a in range(count):
+            window[GAIN, a], window[SLOPE, a] = 0.0, G[int(window[PLACE, a]), j]
+        for b in range(count):
+            slope = window[SLOPE, b]
+            for a in range(count):
+                window[GAIN, a] += doubt[b, a] * slope
+        for a in range(count):
+            variance += window[GAIN, a] * window[SLOPE, a]
+        if turn >= m:
+            used += min(max(variance, 0.0), 1.0)
+        elif variance > 0:
+            w = 0.0
+            for i in range(window.shape[1]):
+                w += G[i, j] * window[VALUE, i]
+            for a in range(count):
+                gain, i = window[GAIN, a] / (1 + variance), int(window[PLACE, a])
+                window[VALUE, i] = min(max(window[VALUE, i] - gain * w, -1e9), 1e9)
+                for b in range(count):
+                    doubt[a, b] -= gain * window[GAIN, b]
+    return used
 
 
 @kernel
@@ -142,6 +134,7 @@ def monitor(
     signals: Floats,
     charts: Floats,
     window: Floats,
+    doubt: Floats,
     memory: Floats,
     status: Floats,
     work: Floats,
@@ -152,23 +145,32 @@ def monitor(
 
     G       m(p + 1) rows, one for each value in the window; then for each signal the unit vector along which
             a sudden error in it moves w; then the same for a lasting error
-    window  2 × m(p + 1): the values, newest first, and the variance of what is not known about each
-    work    (m + 2) × m
+    window  4 × m(p + 1)
+    doubt   m(p + 1) × m(p + 1): the covariance of the estimates that stand in for missing values
+    work    2 × m: w, and scratch
 
     If `y` has more columns, they get each chart's score.
     """
     m, count = x.shape[1], charts.shape[0]
     for row in range(x.shape[0]):
-        missing = _take(signals, memory, window, x, row)
-        left, chart = 0.0, -1
+        missing, known, chart = 0, 0, -1
         for j in range(m):
-            left += window[1, j] == 0
-        if left >= m / 4:
-            left = _innovate(G, window, work)
-        if left >= m / 4:
+            memory[GAP, j] = 0.0 if math.isfinite(x[row, j]) else memory[GAP, j] + 1
+            missing += memory[GAP, j] > signals[RULES, 0]
+            known += memory[GAP, j] == 0
+        lost = m - missing < m / 4
+        estimates = -1 if lost else _take(signals, window, doubt, int(status[ESTIMATES]), x, row)
+        left = m - (_estimate(G, window, doubt, estimates) if estimates > 0 else 0.0)
+        if known and not lost and left > 0.05 * known:
+            for j in range(m):
+                work[0, j] = 0.0
+            for i in range(window.shape[1]):
+                value = window[VALUE, i]
+                for j in range(m):
+                    work[0, j] += G[i, j] * value
             chart = _chart(signals, charts, memory, status, work, left)
-        status[UNSCORED] = 0.0 if chart >= 0 else status[UNSCORED] + 1
-        lost = missing == m or status[UNSCORED] > signals[RULES, 0] + window.shape[1] // m
+        status[ESTIMATES], status[UNSCORED] = estimates, 0.0 if chart >= 0 else status[UNSCORED] + 1
+        lost |= status[UNSCORED] > signals[RULES, 0] + window.shape[1] // m
         score = 0.0
         for c in range(count):
             if lost:

@@ -1,12 +1,17 @@
 """What healthy data prove about a false-alarm rate, which is often less than was asked for."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 
+from offnominal.errors import DataError, listing
 from offnominal.findings import Text
 from offnominal.settings import format_duration
 from offnominal_kernels import Floats
 from offnominal_kernels.chart import CLEAR
 
+_WILD = 30
 _SPANS = {"s": 1, "min": 60, "h": 3600, "day": 86400, "week": 604800, "month": 2592000, "year": 31536000}
 
 
@@ -46,3 +51,26 @@ def evidence(score: Floats, period: float, rate: float | None) -> Text:
         f"{format_duration(3 / rate)} without an alarm.",
         warning=rate * time < 0.1,
     )
+
+
+def later_evidence(score: Floats, period: float, rate: float | None) -> Text:
+    """The same, for the later part of `Training.split()` with everything fitted on the earlier."""
+    proof = evidence(score, period, rate)
+    return replace(proof, text=f"Fitted on the first 70 % and tried on the rest: {proof.text}")
+
+
+def untested(error: DataError) -> Text:
+    text = f"The false-alarm rate is untested, as the first 70 % alone cannot be fitted: {error}"
+    return Text(text, warning=True)
+
+
+def wild_values(x: Floats, centre: Floats | float, sigma: Floats | float, names: Sequence[str]) -> list[Text]:
+    """A warning if any column of `x` has values that look like a sensor's failure."""
+    far = (abs(x - centre) / _WILD > sigma).any(axis=0)
+    if not far.any():
+        return []
+    text = (
+        f"Values more than {_WILD} σ out in {listing([names[j] for j in np.flatnonzero(far)], 'and')} were "
+        "taken as healthy, which can raise the limit. If they are not, give the tag a `range` or use --exclude."
+    )
+    return [Text(text, warning=True)]

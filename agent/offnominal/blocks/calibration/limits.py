@@ -14,6 +14,8 @@ MARGIN = 2.0
 PEAKS = 30
 """The tail is fitted to this many: fewer are noisy, and more reach down to where the law doesn't hold."""
 FEWEST = 10
+SWINGS = 12
+"""With fewer independent samples than this, data don't show the range of a signal."""
 UNREACHED = 1e100
 """The limit under which a chart shows its healthy statistic, uncapped."""
 

@@ -1,18 +1,18 @@
 """Learns what a chart's settings leave out: the healthy value, sigma and the limit."""
 
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from offnominal.blocks.base import Fitted
-from offnominal.blocks.calibration import default_rate, evidence, limit_for
+from offnominal.blocks.calibration import default_rate, limit_for
 from offnominal.blocks.calibration.cusums import CLIP, centre_and_sigma, clip_and_limit
-from offnominal.blocks.calibration.limits import UNREACHED, allowance
+from offnominal.blocks.calibration.evidence import later_evidence, untested, wild_values
+from offnominal.blocks.calibration.limits import SWINGS, UNREACHED, allowance, memory_of, tamed
 from offnominal.blocks.chart.block import ChartBlock
 from offnominal.blocks.training import Training
 from offnominal.errors import DataError
-from offnominal.findings import Finding, Plot, Series, Table
+from offnominal.findings import Finding, Plot, Series, Table, Text
 from offnominal_kernels import Floats
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ def _scores(settings: "ChartSettings", training: Training, values: dict[str, flo
 
 def _learn(settings: "ChartSettings", training: Training, rate: float) -> dict[str, float]:
     x, size = training.joined().x[:, 0], settings.samples_per_point(training.period)
-    x = x[np.isfinite(x)]
+    x = np.clip(x[np.isfinite(x)], -1e100, 1e100)
     points = x[: len(x) // size * size].reshape(-1, size).mean(axis=1)
     healthy, sigma = centre_and_sigma(points)
     found = {"healthy": healthy, "sigma": sigma, "limit": UNREACHED}
@@ -79,20 +79,24 @@ def fit_chart(settings: "ChartSettings", training: Training) -> Fitted:
     values = _learn(settings, training, rate)
     rows = [[key, values[key], "fitted" if value is None else "typed"] for key, value in typed.items()]
     findings: list[Finding] = [Table(f"The {settings.method} chart", ["Key", "Value", "Source"], rows)]
+    whole, name = training.joined(), settings.signal.text
+    if None in (typed["limit"], typed.get("sigma", 0)):
+        findings += wild_values(whole.x, *centre_and_sigma(whole.x[:, 0]), [name])
+    if memory_of(tamed(whole.x[:, 0])) * SWINGS > np.isfinite(whole.x).sum():
+        text = f"{name} moves too slowly for this data to show its range. Fit on more, or chart a residual."
+        findings.append(Text(text, warning=True))
     earlier, later = training.split()
     try:
         checked = _scores(settings, later, _learn(settings, earlier, rate))
-    except DataError:
-        raise DataError(f"{settings.signal.text} changes only in the last part of this data.") from None
-    proof = evidence(checked, period, rate if typed["limit"] is None else None)
-    whole = training.joined()
+        findings.append(later_evidence(checked, period, rate if typed["limit"] is None else None))
+    except DataError as error:
+        findings.append(untested(error))
     lines = {
-        settings.signal.text: (whole.x[:, 0], values["healthy"]),
+        name: (whole.x[:, 0], values["healthy"]),
         "score": (_scores(settings, training, values), 1.0),
     }
-    findings.append(replace(proof, text=f"Fitted on the first 70 % and tried on the rest: {proof.text}"))
     findings += [
-        Plot(name, [Series(name, whole.times, y)], limits=[line], over_time=True)
-        for name, (y, line) in lines.items()
+        Plot(title, [Series(title, whole.times, y)], limits=[line], over_time=True)
+        for title, (y, line) in lines.items()
     ]
     return Fitted({key: value for key, value in values.items() if typed.get(key) is None}, findings)

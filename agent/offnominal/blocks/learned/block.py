@@ -21,16 +21,17 @@ class LearnedBlock(Block):
         m, G = len(names), np.array(model["filter"], float)
         charts = np.column_stack([model["span"], model["base"], model["limit"]]).astype(float)
         signals = np.zeros((kernels.RULES + 1, max(m, 2)))
-        signals[: kernels.RULES, :m] = [model[key] for key in ("centre", "scale", "step", "weight")]
+        signals[: kernels.RULES, :m] = [model[key] for key in ("centre", "scale", "weight")]
         signals[kernels.RULES, :2] = max_gap, max_missing
-        window = np.array([np.zeros(len(G)), np.full(len(G), kernels.UNKNOWN)])
+        window, doubt = np.zeros((kernels.GAIN + 1, len(G))), np.zeros((len(G), len(G)))
         memory = np.zeros((kernels.MEAN + len(charts) - kernels.MEANS, m))
         status = np.zeros(kernels.SCORES + len(charts))
         memory[kernels.GAP] = status[kernels.UNSCORED] = np.inf
+        status[kernels.ESTIMATES] = -1
         G = np.ascontiguousarray(np.vstack([G, _unit(G[:m]), _unit(G.reshape(-1, m, m).sum(axis=0))]))
-        self._arrays = G, signals, charts, window, memory, status, np.zeros((m + 2, m))
+        self._arrays = G, signals, charts, window, doubt, memory, status, np.zeros((2, m))
         self._names = names
-        self.state = {"window": window, "memory": memory, "status": status}
+        self.state = {"window": window, "doubt": doubt, "memory": memory, "status": status}
 
     def step(self, times: Floats, x: Floats, y: Floats) -> None:
         kernels.monitor(*self._arrays, x, y)

@@ -9,15 +9,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from offnominal.blocks.calibration.limits import memory_of
+from offnominal.blocks.calibration.limits import SWINGS, memory_of
 from offnominal_kernels import Floats
 
-SWINGS = 12
-"""A signal with fewer independent samples than this is drifting."""
 DRIFT_WEIGHT = 0.3
 """In the charts of the mean. What drifts also changes its pace, more than a short recording shows."""
-FAR = 25.0
-"""A drifting signal that stays this many sigmas away moves the charted mean by one sigma."""
+FAR = 40.0
+"""Sigmas. About this far away, a signal that was only presumed to drift is a fault after all."""
+SPANS = (8, 40, 200, 1000)
 _MOST_PARTNERS = 4
 _UNEXPLAINED = 0.05
 
@@ -31,8 +30,10 @@ class Channels:
     drifting: list[int]
     partners: dict[int, list[int]]
     """For each slow signal that others explain, which."""
-    memory: Floats
-    """Of each channel, in samples."""
+    spans: list[float]
+    """The numbers of samples over which their innovations are averaged."""
+    level: float
+    """How much of a drifting signal's z is added to its whitened innovation."""
 
     def of(self, z: Floats) -> Floats:
         u = np.nan_to_num(z) @ self.now
@@ -68,6 +69,12 @@ def _partners(z: Floats, target: int, candidates: list[int]) -> list[int]:
     return chosen if np.mean(left**2) < _UNEXPLAINED and steady else []
 
 
+def _spans(rows: int, memory: float) -> list[float]:
+    """Long enough to find a shift in the slowest channel, and short enough for the data to calibrate."""
+    longest = round(float(np.clip(min(rows / 30, max(5 * memory, SPANS[1])), SPANS[0], SPANS[-1])))
+    return [*(span for span in SPANS if 2 * span <= longest), longest]
+
+
 def find_channels(z: Floats, drifting: Sequence[int] | None) -> Channels:
     m, known = z.shape[1], np.isfinite(z)
     memory = np.array([memory_of(column) for column in z.T])
@@ -78,11 +85,16 @@ def find_channels(z: Floats, drifting: Sequence[int] | None) -> Channels:
     for j in slow:
         if found := _partners(sample, j, [c for c in range(m) if c != j and c not in partners]):
             partners[j] = found
-            now[found, j] = -np.linalg.lstsq(sample[:, found], sample[:, j], rcond=1e-6)[0]
+            # Noise in the partners would flatten the slopes, which shows once they leave the range seen.
+            means = np.array([part.mean(axis=0) for part in np.array_split(complete, 40)])
+            now[found, j] = -np.linalg.lstsq(means[:, found], means[:, j], rcond=1e-6)[0]
             left = complete @ now[:, j]
             memory[j] = memory_of(left)
             now[:, j] /= max(float(left.std()), 1e-3)
         else:
             step = max(float(np.sqrt(np.nanmean(np.diff(z[:, j]) ** 2))), 1e-6)
-            now[j, j], before[j, j], memory[j] = 1 / step, 1 / (FAR * DRIFT_WEIGHT) - 1 / step, 1
-    return Channels(now, before, [j for j in slow if j not in partners], partners, memory)
+            now[j, j], before[j, j], memory[j] = 1 / step, -1 / step, 1
+    spans, changes = _spans(len(complete), memory.max()), [j for j in slow if j not in partners]
+    # A mean over n samples typically reaches its limit at 5 / √n sigmas.
+    level = 5 / spans[-1] ** 0.5 / (FAR * DRIFT_WEIGHT) if drifting is None else 0.0
+    return Channels(now, before, changes, partners, spans, level)

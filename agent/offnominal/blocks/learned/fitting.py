@@ -20,7 +20,8 @@ MAX_GAP = 10
 BETWEEN_RUNS = 30
 """Unknown rows enough for the monitor to start afresh."""
 ENERGY_SPAN = 16
-SPANS = (8, 40, 200, 1000)
+_FINEST = 3e-4
+"""Of a signal's sigma. No smaller error counts, so that exact relations survive rounding."""
 
 
 @dataclass(frozen=True)
@@ -59,18 +60,13 @@ def _rounding(column: Floats) -> float:
     return float(np.median(steps) ** 2 / 12) if len(steps) else 0.0
 
 
-def _spans(rows: int, memory: float) -> list[float]:
-    """Long enough to find a shift in the slowest channel, and short enough for the data to calibrate."""
-    longest = float(np.clip(min(rows / 30, max(5 * memory, SPANS[1])), SPANS[0], SPANS[-1]))
-    return [*(span for span in SPANS if 2 * span <= longest), longest]
-
-
 def _on_signals(G: Floats, channels: Channels) -> Floats:
     """The filter on a window of channels, as one on a window of signals."""
     m = G.shape[1]
     lags, found = G.reshape(-1, m, m), np.zeros((len(G) // m + 1, m, m))
     found[:-1] += channels.now @ lags
     found[1:] += channels.before @ lags
+    found[0, channels.drifting, channels.drifting] += channels.level
     return (found if channels.drifting else found[:-1]).reshape(-1, m)
 
 
@@ -86,12 +82,11 @@ def fit_monitor(
     rounding = np.array([_rounding(column) for column in z.T])
     z = _bridged(z)
     channels = find_channels(z, drifting)
-    predictor = fit_predictor(channels.of(z), np.maximum(rounding @ channels.now**2, 1e-8))
-    spans = [1, ENERGY_SPAN, *_spans(int(np.isfinite(z).all(axis=1).sum()), channels.memory.max())]
+    predictor = fit_predictor(channels.of(z), np.maximum(rounding, _FINEST**2) @ channels.now**2)
+    spans = [1, ENERGY_SPAN, *channels.spans]
     model: dict[str, Any] = {
         "centre": centre,
         "scale": scale,
-        "step": np.array([np.mean(np.diff(c[np.isfinite(c)]) ** 2) for c in z.T]),
         "weight": np.where(np.isin(range(m), channels.drifting), DRIFT_WEIGHT, 1.0),
         "filter": _on_signals(predictor.filter, channels),
         "span": spans,

@@ -1,12 +1,12 @@
 """Fits a `learned` block, tries the whole method on later data, and says what it found."""
 
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from offnominal.blocks.base import Fitted
-from offnominal.blocks.calibration import default_rate, evidence
+from offnominal.blocks.calibration import default_rate
+from offnominal.blocks.calibration.evidence import later_evidence, untested, wild_values
 from offnominal.blocks.learned.fitting import BETWEEN_RUNS, Monitor, fit_monitor, run_monitor
 from offnominal.blocks.training import Run, Training
 from offnominal.errors import DataError, listing
@@ -16,9 +16,6 @@ from offnominal_kernels.learned import MEANS
 
 if TYPE_CHECKING:
     from offnominal.blocks.learned.settings import LearnedSettings
-
-_WILD = 30
-"""Sigmas."""
 
 
 def _signals(monitor: Monitor, names: list[str]) -> Table:
@@ -40,14 +37,7 @@ def _cautions(settings: "LearnedSettings", monitor: Monitor, whole: Run) -> list
             "change there is seen late or not at all. Fit on more, or say which signals are `drifting`."
         )
         found.append(Text(text, warning=True))
-    farthest = np.nanmax(abs(whole.x - monitor.model["centre"]), axis=0) / _WILD
-    if wild := [name for name, far in zip(names, farthest > monitor.model["scale"], strict=True) if far]:
-        text = (
-            f"Values more than {_WILD} σ out in {listing(wild, 'and')} were taken as healthy, which raises "
-            "the limits. If they are not, give the tag a `range` or use --exclude."
-        )
-        found.append(Text(text, warning=True))
-    return found
+    return [*found, *wild_values(whole.x, monitor.model["centre"], monitor.model["scale"], names)]
 
 
 def fit_learned(settings: "LearnedSettings", training: Training) -> Fitted:
@@ -77,12 +67,10 @@ def fit_learned(settings: "LearnedSettings", training: Training) -> Fitted:
     try:
         score = run_monitor(fit_monitor(earlier.x, names, period, rate, drifting).model, later.x)[:, 0]
     except DataError as error:
-        text = f"The false-alarm rate is untested, as the first 70 % alone cannot be fitted: {error}"
-        return Fitted(monitor.model, [*findings, Text(text, warning=True)])
-    proof = evidence(score, period, rate)
+        return Fitted(monitor.model, [*findings, untested(error)])
     title = "Score on the last 30 %, fitted on the first 70 %"
     findings += [
-        replace(proof, text=f"Fitted on the first 70 % and tried on the rest: {proof.text}"),
+        later_evidence(score, period, rate),
         Plot(title, [Series("score", later.times, score)], limits=[1], over_time=True),
     ]
     return Fitted(monitor.model, findings)
