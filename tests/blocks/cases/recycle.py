@@ -18,7 +18,7 @@ def analyser(rng, rows, recycle_gain=1.8):
 
 
 def lab(rng, rows):
-    """A result every 3 to 6 samples that arrives 2 late, on a tag that holds it, with its time of sampling."""
+    """A result every 3 to 6 samples that arrives 2 late and is held, with its time of sampling."""
     u, v = np.repeat(rng.normal(size=(2, rows // 3 + 1)), 3, axis=1)[:, :rows]
     true = 50 + example(u) + 0.3 * v
     sampled = np.cumsum(rng.integers(3, 7, rows))

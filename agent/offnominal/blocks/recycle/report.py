@@ -9,7 +9,7 @@ import numpy as np
 from offnominal.blocks.base import Model
 from offnominal.blocks.recycle.block import RecycleBlock
 from offnominal.blocks.recycle.estimate import Estimate, whitened
-from offnominal.blocks.recycle.model import NONE, Complex, Path, Process
+from offnominal.blocks.recycle.model import NONE, ONE, Complex, Path, Process
 from offnominal.blocks.recycle.record import BRIDGED
 from offnominal.blocks.recycle.search import Brief
 from offnominal.blocks.recycle.settings import RecycleSettings
@@ -17,7 +17,7 @@ from offnominal.blocks.recycle.spectra import Spectra
 from offnominal.blocks.training import Training
 from offnominal.findings import Finding, Plot, Series, Table, Text
 from offnominal.settings import format_duration
-from offnominal_kernels import Floats
+from offnominal_kernels import Floats, Ints
 from offnominal_kernels.recycle import OUTPUTS
 
 Uncertainty = Callable[[Callable[[Process], Any]], Floats]
@@ -173,23 +173,31 @@ class Report:
             )
 
     def _correlation(self, k: int) -> Plot:
+        """Of the output, less the other signals' effects, with input k."""
         process, period = self.estimate.process, self.training.period
         first = process.paths[k].delay
         marks = {"forward": first} | ({"recycle": first + process.loop.delay} if process.loop else {})
         lags = max(self.brief.max_delay, round(1.25 * max(marks.values()))) + 5
         lags = min(lags, len(self.estimate.record.unbroken) // 2)
         sample, unit = time_unit(period, lags)
-        heights, noise = cross_correlation(
-            self.estimate, k, self.model["spectra"]["inputs"][k]["whitener"], lags
-        )
-        return Plot(
-            f"Cross-correlation with whitened {self.settings.names[k]}",
-            [Series("", np.arange(lags) * sample, heights, "bars")],
-            f"lag, {unit}",
-            "correlation",
-            limits=[-3 * noise, 3 * noise],
-            marks=[(lag * sample, label) for label, lag in marks.items()],
-        )
+        record, times = self.estimate.record, np.arange(lags) * sample
+        signal, name = record.signals[k], self.settings.names[k]
+        own = self.estimate.misses + process.effect(k, signal)[record.sampled]
+        if record.is_dense:
+            whitener = Path(0, self.model["spectra"]["inputs"][k]["whitener"], NONE)
+            output = whitener(np.interp(np.arange(len(signal)), record.sampled, own))[record.rows]
+            title = f"Cross-correlation with whitened {name}"
+            series = [
+                Series("", times, cross_correlation(output, whitener(signal), record.rows, lags), "bars")
+            ]
+        else:
+            # Results that are far apart can't go through the input's filter. The peaks are then as broad as
+            the # input is slow, and the second shows only once the first is taken out. title, rest = f"Cross-
+            correlation with {name}", own - process.paths[k](signal)[record.sampled] series = [ Series( label,
+            times, cross_correlation(y[record.used], signal, record.rows, lags, self.estimate.noise[0]), ) for
+            label, y in (("results", own), ("less the forward path", rest)) ] chance = 3 / len(record.rows) **
+            0.5 return Plot( title, series, f"lag, {unit}", "correlation", limits=[-chance, chance],
+            marks=[(lag * sample, label) for label, lag in marks.items()], )
 
     def _step(self, k: int) -> Plot:
         process = self.estimate.process
@@ -240,27 +248,11 @@ def recycle_response(process: Process, frequencies: Floats) -> Complex:
     return process.loop.at(frequencies) / process.paths[0].at(frequencies)
 
 
-def cross_correlation(estimate: Estimate, k: int, whitener: Floats, lags: int) -> tuple[Floats, float]:
-    """Of the output, less the other signals' effects, with input k, both filtered so that the input is white.
-
-    Also the standard deviation that chance gives it. Results that are far apart can't be filtered, so they
-    are regressed on the input's past, which estimates the same thing.
-    """
-    record, signal = estimate.record, estimate.record.signals[k]
-    own = estimate.misses + estimate.process.effect(k, signal)[record.sampled]
-    if record.is_dense:
-        series = np.interp(np.arange(len(signal)), record.sampled, own)
-        y, w = (Path(0, whitener, NONE)(x) for x in (series, signal))
-        y = y[record.rows] - y[record.rows].mean()
-        padded = np.concatenate([np.zeros(lags), w])
-        sums = np.array([padded[lags - lag :][record.rows] @ y for lag in range(lags)])
-        return sums / (len(y) * y.std() * w[record.rows].std()), len(y) ** -0.5
-    rows, padded = record.rows[-20_000:], np.concatenate([np.zeros(lags), signal])
-    past = whitened(estimate.noise[0], np.array([padded[lags - lag :][rows] for lag in range(lags)]))
-    past -= past.mean(axis=1, keepdims=True)
-    # A ridge of a response's likely size keeps this solvable with fewer results than lags.
-    ridge = estimate.noise[1] / max(estimate.process.paths[k].gain ** 2, 1e-300)
-    inverse = np.linalg.pinv(past @ past.T + ridge * np.eye(lags), hermitian=True)
-    response = inverse @ past @ whitened(estimate.noise[0], own[record.used][-20_000:])
-    size = max(float(np.linalg.norm(response)), 1e-300)
-    return response / size, float(np.sqrt(estimate.noise[1] * np.median(np.diag(inverse)))) / size
+def cross_correlation(y: Floats, u: Floats, rows: Ints, lags: int, whitener: Floats = ONE) -> Floats:
+    """Of y, which is known at `rows`, with the past of u, both filtered along those rows."""
+    padded, y = np.concatenate([np.zeros(lags), u]), whitened(whitener, y)
+    y, found = y - y.mean(), np.empty(lags)
+    for lag in range(lags):
+        past = whitened(whitener, padded[lags - lag :][rows])
+        found[lag] = past @ y / max(len(y) * past.std() * y.std(), 1e-300)
+    return found
