@@ -29,6 +29,20 @@ blocks:
     x0: [4, 8000]
     P0: [0.01, 1e6]
 
+  # The same response with a fixed offset for each feed. See docs/modes.md for learning the offsets with `fit`.
+  feed:
+    type: modes
+    output: torque
+    inputs: [speed]
+    numerator: [1909.86, -660]
+    denominator: [1, 0.062832]
+    modes:
+      light: {offset: 8000}         # 19 m³/h
+      heavy: {offset: 9000}         # 23 m³/h
+    sigma: 80
+    correlation: 0.7
+    false_switches: 1 / year
+
 alarms:
   heavy_feed:
     when: bowl.offset > 8600
@@ -38,6 +52,11 @@ alarms:
     message: Feed is heavier than the decanter is set for
     write: {to: plc, coil: 0}
     write_valid: {to: plc, coil: 1}
+  upset:
+    when: feed.none_fits
+    message: The torque fits neither feed. Check the polymer pump
+    write: {to: plc, coil: 3}
+    write_valid: {to: plc, coil: 4}
 
 hints:
   speed_hint:             # the speed at which the torque settles at 5450 Nm
@@ -45,10 +64,17 @@ hints:
     limits: [0.1, 0.6]
     max_rate: 0.05 / min
     start_from: speed
+    while: not feed.none_fits
     write: {to: dcs, node: "nsu=urn:plant;s=SpeedHint"}
     write_valid: {to: plc, coil: 2}
+  polymer_hint:           # scheduled on the mode
+    value: 1150 if feed.heavy else 950
+    unit: L/h
+    write: {to: plc, holding: 214, type: float32}
+    write_valid: {to: plc, coil: 5}
 
 publish:
   offset_out: {value: bowl.offset, write: {to: plc, holding: 210, type: float32}}
+  feed_mode: {value: feed.mode, write: {to: plc, holding: 212, type: uint16}, write_valid: {to: plc, coil: 6}}
 
 heartbeat: {period: 10 s, write: {to: plc, holding: 200, type: uint16}}

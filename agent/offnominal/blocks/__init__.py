@@ -12,6 +12,7 @@ BLOCKS = {
     "advisor": "advisor.settings:AdvisorSettings",
     "kalman": "kalman.settings:KalmanSettings",
     "learned": "learned.settings:LearnedSettings",
+    "modes": "modes.settings:ModesSettings",
     "pencil": "pencil.settings:PencilSettings",
     "recycle": "recycle.settings:RecycleSettings",
 }

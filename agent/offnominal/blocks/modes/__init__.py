@@ -1,0 +1,1 @@
+"""The `modes` block: which of several models fits now."""

@@ -1,0 +1,75 @@
+"""Packs a bank of models into the few arrays that its kernel takes."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from offnominal.blocks.base import Block
+from offnominal.blocks.linear import System
+from offnominal_kernels import Floats
+from offnominal_kernels import modes as k
+
+
+@dataclass(frozen=True)
+class Bank:
+    """Times are in samples."""
+
+    systems: Mapping[str, System]
+    offsets: Sequence[float]
+    sigma: float
+    correlation: float
+    by_likelihood: bool
+    false_switches: float
+    smoothing: float
+    tolerance: float
+    settle: float
+    max_gap: int
+
+    @property
+    def threshold(self) -> float:
+        """By Siegmund's approximation, a CUSUM with threshold h runs 5 eʰ samples or more to a false alarm."""
+        return max(math.log((len(self.systems) - 1) / (5 * self.false_switches)), 3.0)
+
+
+def steady_states(system: System) -> Floats:
+    """States × inputs."""
+    return np.asarray(np.linalg.solve(np.eye(len(system.A)) - system.A, system.B), float)
+
+
+class ModesBlock(Block):
+    watched = "mode"
+
+    def __init__(self, bank: Bank) -> None:
+        self._names, models = list(bank.systems), list(bank.systems.values())
+        n, p = max(len(model.A) for model in models), models[0].D.shape[1]
+        systems = np.zeros((len(models), 2 * n + 1, n + p + 1))
+        for packed, model, offset in zip(systems, models, bank.offsets, strict=True):
+            own = len(model.A)
+            packed[:own, :own], packed[:own, n:-1] = model.A, model.B
+            packed[n, :own], packed[n, n:-1], packed[n, -1] = model.C[0], model.D[0], offset
+            packed[n + 1 : n + 1 + own, n:-1] = steady_states(model)
+        weight = -math.expm1(-1 / bank.smoothing)
+        rules = [bank.by_likelihood, bank.sigma, bank.correlation, bank.threshold, weight]
+        rules += [bank.tolerance, bank.settle, bank.max_gap]
+        memory, rows = np.zeros(k.INPUTS + 2 * p), np.zeros((len(models), k.STATES + 2 * n))
+        memory[k.GAP] = memory[k.INPUTS + p :] = np.inf
+        self.arrays = systems, np.array(rules, float), memory, rows
+        self.state = {"memory": memory, "bank": rows}
+
+    def step(self, times: Floats, x: Floats, y: Floats) -> None:
+        k.modes(*self.arrays, x, y)
+
+    def explain(self, outputs: Floats) -> str:
+        errors = outputs[k.EACH + 2 :: 3]
+        if outputs[k.NO_MODE] == 1:
+            if np.isnan(errors).any():
+                return "no mode fits"
+            i = int(np.abs(errors).argmin())
+            side = "above" if errors[i] > 0 else "below"
+            return f"no mode fits: the output is {abs(errors[i]):.4g} {side} the nearest, {self._names[i]}"
+        return "" if np.isnan(outputs[k.MODE]) else f"the mode is {self._names[int(outputs[k.MODE]) - 1]}"
+
+    def limits(self) -> Mapping[str, Sequence[float]]:
+        return {"misfit": [1.0]}

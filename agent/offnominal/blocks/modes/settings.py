@@ -1,0 +1,173 @@
+"""The settings of a `modes` block."""
+
+from collections.abc import Iterator, Sequence
+from itertools import combinations
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field
+
+from offnominal.blocks.base import Block, BlockSettings, Context, DesignOptions, Fitted, Model
+from offnominal.blocks.calibration import default_rate
+from offnominal.blocks.linear import LinearModel, System
+from offnominal.blocks.modes.block import Bank, ModesBlock
+from offnominal.blocks.training import Training
+from offnominal.findings import Finding, Text
+from offnominal.formula import Formula, Signal
+from offnominal.settings import Duration, Mistake, Name, Number, Period, Positive, Rate
+
+MAX_STATES = 200
+
+
+def _has_model(model: LinearModel) -> bool:
+    return not model.model_fields_set.isdisjoint(LinearModel.model_fields)
+
+
+def _states(model: LinearModel) -> int:
+    return len(model.denominator) - 1 if model.denominator else len(model.A or [])
+
+
+def _model_mistakes(model: LinearModel, inputs: int) -> Iterator[Mistake]:
+    if (states := _states(model)) > MAX_STATES:
+        yield Mistake("A", f"a model may have {MAX_STATES} states, found {states}.")
+    elif states or model.numerator or model.denominator:
+        yield from model.model_mistakes(states, inputs, 1)
+    elif model.B or model.C:
+        yield Mistake("A", "required with B or C. A model without dynamics has only D.")
+    elif inputs and not model.D:
+        yield Mistake((), "inputs need a model: A, B and C, just D, or numerator and denominator.")
+    elif model.D and (len(model.D) != 1 or len(model.D[0]) != inputs):
+        yield Mistake("D", f"expected 1 row of {inputs} (one for each input).")
+
+
+class Mode(LinearModel):
+    """One way in which the process runs. Without a model of its own, it has the block's."""
+
+    offset: Number | None = None
+    """What is added to the model's output. Default: learned by `fit` if there is a `when`, otherwise 0."""
+    when: Signal | None = None
+    """Labels the samples of this mode for `fit`. It is not read online."""
+
+    @property
+    def learns(self) -> bool:
+        return self.offset is None and self.when is not None
+
+
+class ModesSettings(LinearModel, BlockSettings):
+    """Runs a model of each mode on the same inputs, and says which fits. Outputs: `mode` (1 for the first),
+    `none_fits`, `misfit` (1 is the tolerance), and for each mode `<name>` (1 while it is the one),
+    `<name>_probability` and `<name>_error`. While none fits, the mode is unknown."""
+
+    type: Literal["modes"]
+    output: Signal
+    """The signal that the models predict."""
+    inputs: Annotated[list[Signal], Field(max_length=MAX_STATES)] = Field(default_factory=list)
+    """The signals that drive them."""
+    modes: Annotated[dict[Name, Mode], Field(min_length=2, max_length=1000)]
+    """The modes, by name."""
+    rule: Literal["likelihood", "nearest"] = "likelihood"
+    """`likelihood` is a CUSUM of the log-likelihood ratio. `nearest` is the paper's: the smallest error wins
+    each sample, and the wins are low-passed over `smoothing`."""
+    sigma: Positive | None = None
+    """The standard deviation of the right mode's error. Default: learned by `fit`."""
+    correlation: Annotated[Number, Field(ge=0, le=0.999)] | None = None
+    """That of successive errors. Default: learned with `sigma`, or 0 if that is typed."""
+    false_switches: Rate | None = None
+    """`likelihood`: how often noise may cause a switch. Default: 1 / week, or less for slow scans."""
+    smoothing: Period | None = None
+    """The time constant of `misfit` and of the rule `nearest`. Default: 30 samples."""
+    tolerance: Annotated[Number, Field(ge=1.5, le=1000)] = 3.0
+    """No mode fits once the nearest one's error is this many sigmas, as a smoothed root mean square."""
+    settle: Duration | None = None
+    """How long the process takes from one mode to another. For that long it may be between them, and `fit`
+    leaves it out. Default: six times `smoothing`."""
+    max_gap: Duration | None = None
+    """How long the mode stays known without a complete sample. Default: 10 samples."""
+
+    beside_the_model = frozenset(["rule", "false_switches", "tolerance", "max_gap"])
+
+    def _model_of(self, mode: Mode) -> LinearModel:
+        return mode if _has_model(mode) else self
+
+    def mistakes(self) -> Iterator[Mistake]:
+        if not all(_has_model(mode) for mode in self.modes.values()):
+            yield from _model_mistakes(self, len(self.inputs))
+        elif _has_model(self):
+            yield Mistake("modes", "each has a model of its own, so the block's is never used.")
+        for name, mode in self.modes.items():
+            for mistake in _model_mistakes(mode, len(self.inputs)) if _has_model(mode) else ():
+                yield Mistake(("modes", name, *mistake.path), mistake.message)
+        if self.false_switches and self.rule != "likelihood":
+            yield Mistake("false_switches", "applies only to `rule: likelihood`.")
+
+    def timing_mistakes(self, period: float) -> Iterator[Mistake]:
+        systems = self.systems(period)
+        unstable = {
+            ("modes", name) if _has_model(self.modes[name]) else ()
+            for name, system in systems.items()
+            if not np.isfinite(system.A).all() or (np.abs(np.linalg.eigvals(system.A)) > 1 - 1e-12).any()
+        }
+        for where in sorted(unstable):
+            yield Mistake(where, "the model never settles. It runs without feedback, so it must be stable.")
+        for (a, first), (b, second) in combinations(self.modes.items(), 2):
+            if first.learns or second.learns or (first.offset or 0) != (second.offset or 0):
+                continue
+            if all(map(np.array_equal, vars(systems[a]).values(), vars(systems[b]).values())):
+                yield Mistake(("modes", b), f"is the same as {a}. Give it an `offset`, a `when` or a model.")
+                break
+
+    def reads(self) -> Sequence[Formula]:
+        return [self.output, *self.inputs]
+
+    def outputs(self) -> Sequence[str]:
+        each = [f"{name}{part}" for name in self.modes for part in ("", "_probability", "_error")]
+        return ["mode", "none_fits", "misfit", *each]
+
+    def learns(self) -> bool:
+        return self.sigma is None or any(mode.learns for mode in self.modes.values())
+
+    def fit_reads(self) -> Sequence[Formula]:
+        return [*self.reads(), *(mode.when for mode in self.modes.values() if mode.when)]
+
+    def systems(self, period: float) -> dict[str, System]:
+        found, p = {}, len(self.inputs)
+        for name, mode in self.modes.items():
+            model = self._model_of(mode)
+            if n := _states(model):
+                found[name] = model.discrete(n, p, 1, period)
+            else:
+                D = np.divide([model.numerator], model.denominator or 1) if model.numerator else model.D
+                direct = np.zeros((1, p)) if D is None else np.array(D, float).reshape(1, p)
+                found[name] = System(np.zeros((0, 0)), np.zeros((0, p)), np.zeros((1, 0)), direct)
+        return found
+
+    def bank(self, period: float, model: Model) -> Bank:
+        """`model` has whatever is left to `fit`."""
+        smoothing = self.smoothing / period if self.smoothing else 30
+        return Bank(
+            self.systems(period),
+            [model["offsets"][name] if m.learns else m.offset or 0 for name, m in self.modes.items()],
+            self.sigma or model["sigma"],
+            model.get("correlation", 0) if self.correlation is None else self.correlation,
+            self.rule == "likelihood",
+            (self.false_switches or default_rate(period)) * period,
+            smoothing,
+            self.tolerance,
+            6 * smoothing if self.settle is None else self.settle / period,
+            10 if self.max_gap is None else int(self.max_gap / period + 1e-9),
+        )
+
+    def build(self, context: Context) -> Block:
+        return ModesBlock(self.bank(context.period, context.model if self.learns() else {}))
+
+    def fit(self, context: Context, training: Training) -> Fitted:
+        from offnominal.blocks.modes.fitting import fit_modes
+
+        return fit_modes(self, training)
+
+    def design(self, context: Context, options: DesignOptions) -> Sequence[Finding]:
+        from offnominal.blocks.modes.fitting import separation
+
+        if self.learns() and context.name not in context.models:
+            return [Text("How well the modes can be told apart follows once `fit` has run.")]
+        return separation(self.bank(context.period, context.models.get(context.name, {})), context.period)
