@@ -67,10 +67,10 @@ def untested(error: DataError) -> Text:
 def wild_values(x: Floats, centre: Floats | float, sigma: Floats | float, names: Sequence[str]) -> list[Text]:
     """A warning if any column of `x` has values that look like a sensor's failure."""
     far = (abs(x - centre) / _WILD > sigma).any(axis=0)
-    if not far.any():
+    if not (wild := [name for name, out in zip(names, far, strict=True) if out]):
         return []
     text = (
-        f"Values more than {_WILD} σ out in {listing([names[j] for j in np.flatnonzero(far)], 'and')} were "
-        "taken as healthy, which can raise the limit. If they are not, give the tag a `range` or use --exclude."
+        f"Values more than {_WILD} σ out in {listing(wild, 'and')} were taken as healthy, which can raise "
+        "the limit. If they are not, give the tag a `range` or use --exclude."
     )
     return [Text(text, warning=True)]
