@@ -191,13 +191,26 @@ class Report:
                 Series("", times, cross_correlation(output, whitener(signal), record.rows, lags), "bars")
             ]
         else:
-            # Results that are far apart can't go through the input's filter. The peaks are then as broad as
-            the # input is slow, and the second shows only once the first is taken out. title, rest = f"Cross-
-            correlation with {name}", own - process.paths[k](signal)[record.sampled] series = [ Series( label,
-            times, cross_correlation(y[record.used], signal, record.rows, lags, self.estimate.noise[0]), ) for
-            label, y in (("results", own), ("less the forward path", rest)) ] chance = 3 / len(record.rows) **
-            0.5 return Plot( title, series, f"lag, {unit}", "correlation", limits=[-chance, chance],
-            marks=[(lag * sample, label) for label, lag in marks.items()], )
+            # Results that are far apart can't go through the input's filter. The peaks are then as broad
+            # as the input is slow, and the second shows only once the first is taken out.
+            title, rest = f"Cross-correlation with {name}", own - process.paths[k](signal)[record.sampled]
+            series = [
+                Series(
+                    label,
+                    times,
+                    cross_correlation(y[record.used], signal, record.rows, lags, self.estimate.noise[0]),
+                )
+                for label, y in (("results", own), ("less the forward path", rest))
+            ]
+        chance = 3 / len(record.rows) ** 0.5
+        return Plot(
+            title,
+            series,
+            f"lag, {unit}",
+            "correlation",
+            limits=[-chance, chance],
+            marks=[(lag * sample, label) for label, lag in marks.items()],
+        )
 
     def _step(self, k: int) -> Plot:
         process = self.estimate.process
