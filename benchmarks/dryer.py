@@ -82,14 +82,10 @@ def every_fault(models: list[dict], sigmas: float, repeats: int = 3) -> None:
             )
             delays += [np.argmax(y[ONSET:, 0] == 1)] * bool(y[-1, 0] == 1)
     share = {key: f"{100 * count / counts['runs']:.1f} %" for key, count in counts.items()}
-    print(
-        f"{len(FAULTS)} faults at {sigmas:g} σ, {counts['runs']} runs of {LASTS} min; baseline: match the signs alone"
-    )
-    print(f"  true group reported at the end: {share['right']} (baseline {share['plain_right']})")
+    print(f"{len(FAULTS)} faults at {sigmas:g} σ, {counts['runs']} runs of {LASTS} min")
+    print(f"  true group reported at the end: {share['right']} (by signs alone: {share['plain_right']})")
     print(f"  among the candidates: {share['listed']}; stated as certain: {share['certain']}")
-    print(
-        f"  runs in which a wrong cause was ever certain: {counts['wrong']} (baseline {counts['plain_wrong']})"
-    )
+    print(f"  a wrong cause was ever certain in: {counts['wrong']} (by signs alone: {counts['plain_wrong']})")
     print(f"  median time to the alarm: {np.median(delays):.0f} min")
 
 

@@ -27,8 +27,9 @@ MARGIN = 0.05
 """The share of its range by which a signal may leave it before it counts as outside."""
 DOUBT = 0.25
 """The standard error of an extrapolation, as a share of it."""
-RULED_OUT, CONTRADICTED = 1e6, 1e9
-"""Added to a cause's misfit for a residual that is too quiet, and for one that it cannot have moved."""
+UNCONFIRMED, RULED_OUT, CONTRADICTED = 5.0, 1e6, 1e9
+"""Added to a cause's misfit for each residual that has not fired although the cause moves it, that is far too
+quiet for it, and that has fired although the cause cannot have done that."""
 HUGE = 1e100
 
 
@@ -194,11 +195,12 @@ def misfit(table: Floats, tuning: Floats, y: Floats, row: int, c: int) -> float:
         seen, share = y[row, means + e] / sigma * (sign if sign else 1.0), table[c, 1, e] / sigma
         fitted = max(along, 0.0) / length * share if length else abs(sign) * max(seen, noise)
         found += math.log1p((seen - fitted) * (seen - fitted))
+        found += UNCONFIRMED if sign and not side else 0.0
         if side:
             found += 0.0 if side == sign else CONTRADICTED
         elif share and 0 < size < math.inf:
             # Silence rules a cause out only where it would have stood well clear of the noise.
-            found += RULED_OUT if seen < min(0.4 * size * share, 0.8 * size * share - noise) else 0.0
+            found += RULED_OUT if seen < min(0.3 * size * share, 0.7 * size * share - noise) else 0.0
         elif sign and not share:
             found += RULED_OUT if seen < 0.5 * noise else 0.0
     return found

@@ -3,16 +3,16 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.signal import lfilter
 
 from offnominal.blocks.balance import report
 from offnominal.blocks.balance.delays import find_delays, shifted
+from offnominal.blocks.balance.limits import fit_limits, reach
 from offnominal.blocks.balance.maps import setpoint_nodes
 from offnominal.blocks.balance.network import Network
 from offnominal.blocks.balance.regression import Regression
 from offnominal.blocks.balance.spread import Spread, fit_spread
 from offnominal.blocks.base import Fitted
-from offnominal.blocks.calibration import default_rate, evidence, fit_cusums
+from offnominal.blocks.calibration import default_rate, evidence
 from offnominal.blocks.training import Run, Training
 from offnominal.errors import DataError
 from offnominal.findings import Finding, Text
@@ -44,8 +44,8 @@ def _require(network: Network, x: Floats, used: Flags, training: Training) -> No
 def _plausible(network: Network, x: Floats) -> Flags:
     """The complete rows, without those few that lie so far out that they would stretch a whole grid."""
     low, high = np.nanquantile(x, [0.01, 0.99], axis=0)
-    reach = np.where(high > low, 3 * (high - low), np.inf)
-    return _complete(network, np.where((x >= low - reach) & (x <= high + reach), x, np.nan))
+    far = np.where(high > low, 3 * (high - low), np.inf)
+    return _complete(network, np.where((x >= low - far) & (x <= high + far), x, np.nan))
 
 
 def _errors(fit: Regression) -> Floats:
@@ -138,29 +138,6 @@ def _spread(fit: Regression, theta: Floats, used: Flags, residuals: Floats, memo
     return fit_spread(weights, terms, _ranges(fit.network, terms, used), residuals, memory)
 
 
-def _averaged(residual: Floats, memory: int) -> Floats:
-    return np.asarray(lfilter([1 / memory], [1, 1 / memory - 1], residual[np.isfinite(residual)]))
-
-
-def _calibrated(z: Floats, period: float, rate: float) -> tuple[dict[str, Floats], Floats]:
-    """The CUSUMs and their scores. The slack goes from 1 σ for white noise to 3 σ for an error that lasts.
-
-    A map's error stays while the plant stays at one point, and no sum tells such a shift from a fault.
-    """
-    fits = []
-    for column in z.T:
-        bounded = np.clip(column, -4, 4)
-        lasting = np.std(_averaged(bounded, 30)) / max(float(np.nanstd(bounded)), 1e-9)
-        fits.append(fit_cusums(column, period, rate / z.shape[1], slack=1 + 2 * lasting, least_sigma=1.0))
-    model = {key: np.concatenate([one[key] for one, _ in fits]) for key in fits[0][0]}
-    return model, np.hstack([scores for _, scores in fits])
-
-
-def _reach(residual: Floats, memory: int) -> float:
-    """How far the mean of a healthy residual in units of σ strays, and never less than 1."""
-    return max(float(np.quantile(abs(_averaged(residual, memory)), 0.995)), 1.0)
-
-
 def fit_balance(settings: "BalanceSettings", training: Training) -> Fitted:
     network, period = settings.network, training.period
     most = 30 if settings.max_delay is None else int(settings.max_delay / period + 1e-9)
@@ -193,7 +170,7 @@ def fit_balance(settings: "BalanceSettings", training: Training) -> Fitted:
     spread = _spread(fit, theta, used, familiar, memory)
     rate = settings.false_alarms or default_rate(period)
     z = familiar / np.sqrt(spread.variance)
-    cusums, scores = _calibrated(z, period, rate)
+    cusums, scores = fit_limits(z, period, rate)
     ranges = _ranges(network, fit.terms(theta), used)
     model: dict[str, Any] = {"devices": {}, "equations": {}}
     for d, (device, grid) in enumerate(zip(network.devices, fit.grids, strict=True)):
@@ -201,7 +178,7 @@ def fit_balance(settings: "BalanceSettings", training: Training) -> Fitted:
         model["devices"][device.name] = {"nodes": grid.nodes, "values": values, "range": ranges[d]}
     for e, name in enumerate(network.equations):
         sigma = float(np.sqrt(spread.steady[used[:, e], e].mean()) * cusums["sigma"][e])
-        noise = _reach(held_out[(used & ~skipped)[:, e], e] / sigma, spread.memory)
+        noise = reach(held_out[(used & ~skipped)[:, e], e] / sigma, spread.memory)
         model["equations"][name] = {"sigma": sigma, "noise": noise, **spread.parameters[e]}
     model |= {
         "coefficients": dict(zip(network.coefficients, fit.coefficients(theta), strict=True)),

@@ -32,8 +32,8 @@ def place_nodes(values: Floats, count: int) -> Floats:
 def setpoint_nodes(values: Floats, count: int) -> Floats | None:
     """A node for each level, if the signal dwells at a few. Those near the ends of its range move there.
 
-    A controller holds its flow while the opening drifts with friction and supply pressure. Given more nodes, a
-    map learns that as a staircase, which is blind on its treads and raises false alarms just off them.
+    A controller holds its flow while the opening drifts with friction and supply pressure. Given more nodes,
+    a map learns that as a staircase, which is blind on its treads and raises false alarms just off them.
     """
     if len(values) < 500:
         return None

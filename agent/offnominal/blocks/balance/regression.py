@@ -53,7 +53,7 @@ class Regression:
             rows = (weights[:, network.fixed[:, d] != 0] > 0).any(axis=1)
             count = device.nodes or NODES[len(device.columns)]
             nodes = []
-            for values in x[np.ix_(rows, device.columns)].T:
+            for values in x[:, device.columns][rows].T:
                 few = setpoint_nodes(values, count) if d in dwelling else None
                 nodes.append(place_nodes(values, count) if few is None else few)
             self.grids.append(Grid(nodes))
