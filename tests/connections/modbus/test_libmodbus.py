@@ -11,7 +11,7 @@ from offnominal.connections.modbus.address import ModbusAddress
 from tests.connections.support import asynchronous, connection, reading, until
 from tests.peers import Libmodbus, require, serial_line
 
-SERIAL = {"protocol": "modbus", "baud": 115200, "parity": "none", "unit": 7, "timeout": "30 s"}
+SERIAL = {"protocol": "modbus", "unit": 7, "timeout": "30 s"}
 
 
 def at(**keys):

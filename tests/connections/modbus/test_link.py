@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from pymodbus.framer import FramerRTU
 
+from offnominal.connections.modbus import link as link_module
 from offnominal.connections.modbus.address import ModbusAddress
 from tests.connections.support import asynchronous, connection, maintained, reading, until
 from tests.peers import free_port
@@ -230,6 +231,37 @@ async def test_a_dead_unit_does_not_starve_the_others_and_comes_back(framing):
         proxy.spoil = None
         await right_or_unknown_until_right(reader, [1, 2, 3, 4])
         assert link.session == 1
+
+
+@asynchronous
+async def test_a_unit_that_stays_dead_is_probed_briefly_and_returns_though_it_is_slow(monkeypatch):
+    monkeypatch.setattr(link_module, "REST", 0.01)
+    monkeypatch.setattr(link_module, "_PATIENT", {0})
+    async with device([at(holding=0), at(holding=0, unit_id=2)], timeout="0.6 s") as (_, proxy, link, reader):
+        proxy.spoil = changed(lambda reply: b"" if reply[6] == 2 else reply)
+        await reader.read()
+        await until(lambda: link._units[2].misses == 1)
+        # Only a brief probe would now come to an end.
+        link.settings.timeout = 3600
+        await until(lambda: link._units[2].misses == 2)
+        assert (await reader.read())[0] == 1
+
+        async def slow(reply):
+            await asyncio.sleep(0.2 * (reply[6] == 2))
+            return reply
+
+        proxy.spoil, link.settings.timeout, link._units[2].probe_at = slow, 0.6, 0
+        link._trouble.set()
+        await right_or_unknown_until_right(reader, [1, 2])
+
+
+@asynchronous
+async def test_an_idle_link_is_tried_so_that_its_loss_is_noticed(monkeypatch):
+    monkeypatch.setattr(link_module, "IDLE", 0.05)
+    async with device([at(holding=0)], timeout=QUICK) as (_, proxy, link, _):
+        await until(lambda: len(proxy.requests) >= 2)
+        proxy.spoil = swallow
+        await until(lambda: not link.connected)
 
 
 @asynchronous

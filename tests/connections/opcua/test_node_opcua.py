@@ -293,7 +293,10 @@ async def test_a_server_that_is_not_running_is_not_believed(server):
 
 @asynchronous
 async def test_after_a_restart_with_moved_namespaces_each_tag_is_its_own_again(server):
-    async with reading(plain(server.port), [at("Double"), at("Float")]) as (link, reader):
+    async with reading(plain(server.port), [OpcuaAddress(node="ns=2;s=Double"), at("Float")]) as (
+        link,
+        reader,
+    ):
         assert list(await reader.read()) == [-0.1, 1.5]
         server.kill()
         assert np.isnan(await reader.read()).all()

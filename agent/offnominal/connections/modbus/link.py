@@ -1,6 +1,7 @@
 """A Modbus link, which its units share in turn."""
 
 import asyncio
+import math
 import struct
 from collections import defaultdict, deque
 from collections.abc import Sequence
@@ -18,6 +19,9 @@ from offnominal.connections.numbers import Limits
 GATEWAY_EXCEPTIONS = (10, 11)
 REST = 4
 """Time-outs between two probes of a silent unit, which so takes at most a fifth of a shared link."""
+_PATIENT = frozenset([0, *(8**k for k in range(1, 8))])
+IDLE = 15.0
+"""Seconds of silence after which the link is tried. Many devices hang up on a client that says nothing."""
 
 
 @dataclass
@@ -29,6 +33,8 @@ class _Unit:
     owed: int = 0
     """RTU replies that may still come. They carry no number, so each could pass for a later answer."""
     probe_at: float = 0.0
+    misses: int = 0
+    """Probes in a row that brought no sign of life."""
 
 
 def _harmless(request: bytes) -> bytes:
@@ -46,6 +52,7 @@ class ModbusLink(Link):
         self._wire: Wire | None = None
         self._turn = asyncio.Lock()
         self._trouble = asyncio.Event()
+        self._briefly, self._was_brief = True, False
 
     def reader(self, addresses: Sequence[Address]) -> Reader:
         reader = ModbusReader(self, cast(Sequence[ModbusAddress], addresses))
@@ -113,15 +120,20 @@ class ModbusLink(Link):
             raise LinkError(problem)
         return self._wire
 
-    async def _exchange(self, wire: Wire, number: int, request: bytes) -> bytes:
+    async def _exchange(self, wire: Wire, number: int, request: bytes, brief: bool = False) -> bytes:
+        after_brief, self._was_brief = self._was_brief, brief
         try:
-            return await wire.exchange(number, request)
+            return await wire.exchange(number, request, brief)
         except (LinkError, asyncio.CancelledError) as error:
             refused = isinstance(error, RefusedError)
             absent = isinstance(error, RefusedError) and error.code in GATEWAY_EXCEPTIONS
             abandoned = isinstance(error, asyncio.CancelledError) or (wire.ended.done() and not refused)
             unit = self._units[number]
             if absent or isinstance(error, UnansweredError) or (abandoned and self.settings.rtu):
+                if after_brief and not unit.problem:
+                    # A gateway that was still waiting for the silent unit may have dropped this request.
+                    self._briefly = False
+                unit.misses = unit.misses + 1 if unit.problem and not absent else 0
                 unit.owed += self.settings.rtu and not absent
                 rest = REST if unit.problem else 1
                 unit.probe_at = asyncio.get_running_loop().time() + rest * self.settings.timeout
@@ -130,15 +142,18 @@ class ModbusLink(Link):
             raise
 
     def _stray(self, number: int) -> None:
-        if (unit := self._units.get(number)) and unit.owed:
-            unit.owed -= 1
+        if (unit := self._units.get(number)) is not None:
+            unit.owed, unit.misses = max(0, unit.owed - 1), 0
 
     async def _probe(self, wire: Wire, number: int) -> None:
         """Send a read whose values are thrown away, and readmit the unit if it answers."""
         unit = self._units[number]
+        # A device that is off for weeks must not cost the others a time-out's polls every few seconds. In
+        # case it comes back slower than they are, it still gets the whole time-out, ever more seldom.
+        brief = self.connected and self._briefly and unit.misses not in _PATIENT
         try:
             async with self._turn:
-                await self._exchange(wire, number, unit.probes[0])
+                await self._exchange(wire, number, unit.probes[0], brief)
         except LinkError as error:
             if not isinstance(error, RefusedError) or error.code in GATEWAY_EXCEPTIONS:
                 unit.probes.rotate(-1)
@@ -188,13 +203,16 @@ class ModbusLink(Link):
             self._check(wire)
             units = self._probed()
             silent = [(unit.probe_at, number) for number, unit in units.items() if unit.problem]
-            if not silent or min(silent)[0] > clock():
+            probe_at, probed = min(silent, default=(math.inf, 0))
+            idle_at = (wire.heard if units else clock()) + IDLE
+            if min(probe_at, idle_at) > clock():
                 with suppress(TimeoutError):
-                    async with asyncio.timeout_at(min(silent)[0] if silent else None):
+                    async with asyncio.timeout_at(min(probe_at, idle_at)):
                         await self._trouble.wait()
                 continue
-            await self._probe(wire, min(silent)[1])
-            if clock() - wire.heard > 2 * self.settings.timeout:
+            if probe_at <= clock():
+                await self._probe(wire, probed)
+            if clock() - wire.heard > min(2 * self.settings.timeout, IDLE):
                 # Units that are seldom polled must not vouch for a link that has died since.
                 for number in [number for number, unit in units.items() if not unit.problem]:
                     await self._probe(wire, number)

@@ -74,9 +74,9 @@ class Wire(asyncio.Protocol):
         self._transaction = self._unit = self._length = 0
         self._head = b""
         self._reply: asyncio.Future[bytes] | None = None
-        self._free_at = 0.0
-        self.heard = 0.0
-        """When the last valid frame came."""
+        self._free_at = self._sent_at = self._slowest = 0.0
+        self.heard = self._loop.time()
+        """When the last answer came."""
         self.ended: asyncio.Future[str] = self._loop.create_future()
         """Gives the reason, once it is closed."""
 
@@ -116,8 +116,11 @@ class Wire(asyncio.Protocol):
                 self._port.reset_output_buffer()
             self._port.close()
 
-    async def exchange(self, unit: int, request: bytes) -> bytes:
-        """Send a PDU once, and give the reply's. Callers take turns."""
+    async def exchange(self, unit: int, request: bytes, brief: bool = False) -> bytes:
+        """Send a PDU once, and give the reply's. Callers take turns.
+
+        With `brief` it waits only somewhat longer than any reply has taken so far.
+        """
         if self._free_at > self._loop.time():
             await self._silence()
         if self.ended.done():
@@ -129,7 +132,11 @@ class Wire(asyncio.Protocol):
             self._buffer = b""
         self._reply = self._loop.create_future()
         on_the_line = self._character * (len(frame) + self._length + 3)
-        timer = self._loop.call_later(self._settings.timeout + on_the_line, self._time_out)
+        timeout = self._settings.timeout
+        if brief:
+            timeout = min(timeout, 2 * self._slowest + _NOISE_QUIET)
+        self._sent_at = self._loop.time()
+        timer = self._loop.call_at(self._sent_at + timeout + on_the_line, self._time_out)
         try:
             self._send(frame)
             return await self._reply
@@ -235,4 +242,5 @@ class Wire(asyncio.Protocol):
         else:
             return False
         self.heard = self._loop.time()
+        self._slowest = max(self._slowest, self.heard - self._sent_at)
         return True

@@ -1,6 +1,7 @@
-"""An OPC UA link: one session at a time, and nothing carried over from one to the next."""
+"""An OPC UA link: one session at a time, each of which finds its nodes anew."""
 
 import asyncio
+from collections import deque
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import cast
@@ -11,7 +12,7 @@ from asyncua import Client, ua
 from offnominal.connections.base import Address, Link, LinkError, Reader
 from offnominal.connections.numbers import Limits
 from offnominal.connections.opcua import pki
-from offnominal.connections.opcua.address import OpcuaAddress
+from offnominal.connections.opcua.address import NodeName, OpcuaAddress
 from offnominal.connections.opcua.channel import channel, log_in, secured_client
 from offnominal.connections.opcua.reader import OpcuaReader
 from offnominal.connections.opcua.session import ServiceError, Session, describe
@@ -30,8 +31,10 @@ class OpcuaLink(Link):
         self.settings = settings
         self.readers: WeakSet[OpcuaReader] = WeakSet()
         self._writer: Writer | None = None
-        self._orphan: tuple[Client, ua.NodeId, object] | None = None
-        """A session that a broken link left on the server, and when that server was started."""
+        self._meanings: dict[NodeName, str] = {}
+        self._started: object = None
+        self._orphans: deque[tuple[Client, ua.NodeId, object]] = deque(maxlen=8)
+        """Sessions that a broken link left on the server, and when that server was started."""
 
     def current(self) -> Session:
         if self._writer is None or not self.connected:
@@ -85,14 +88,14 @@ class OpcuaLink(Link):
             raise LinkError(problem) from None
 
     async def _use(self, client: Client) -> None:
-        session = Session(client, self.settings.timeout)
+        session = Session(client, self.settings.timeout, self._meanings)
         token = client.uaclient.session.authentication_token
         try:
             await log_in(client, self.settings)
             await session.survey()
+            self._started = session.started
             self._writer = Writer(session, self.readers)
             self._up()
-            await self._close_orphan(session)
             await self._keep_alive(client, session)
         finally:
             self._writer = None
@@ -100,15 +103,18 @@ class OpcuaLink(Link):
                 with suppress(Exception):
                     async with asyncio.timeout(_GOODBYE):
                         await client.uaclient.close_session(True)
-            elif session.started is not None:
-                self._orphan = client, token, session.started
+            else:
+                self._orphans.append((client, token, self._started))
 
     async def _keep_alive(self, client: Client, session: Session) -> None:
         clock = asyncio.get_running_loop().time
         renewed = clock()
         while True:
             shortest = min(client.session_timeout / 3, client.secure_channel_timeout / 8) / 1000
-            await asyncio.wait([session.ended], timeout=max(0.1, min(KEEP_ALIVE, shortest)))
+            if self._orphans:
+                await self._close_orphan(session)
+            else:
+                await asyncio.wait([session.ended], timeout=max(0.1, min(KEEP_ALIVE, shortest)))
             with suppress(ServiceError):
                 await session.check()
             if clock() - renewed > 0.7 * client.secure_channel_timeout / 1000:
@@ -118,16 +124,17 @@ class OpcuaLink(Link):
 
     async def _close_orphan(self, session: Session) -> None:
         """A PLC has room for a few sessions, which a flapping link would use up before they expire."""
-        orphan, self._orphan = self._orphan, None
+        old, token, started = self._orphans[0]
         # After a restart the old token may be another client's.
-        if orphan is None or orphan[2] != session.started:
-            return
-        with suppress(Exception):
-            async with asyncio.timeout(KEEP_ALIVE):
-                client = await secured_client(self.settings, self.name)
-                client._server_nonce, client._policy_ids = orphan[0]._server_nonce, orphan[0]._policy_ids
-                client.security_policy.peer_certificate = orphan[0].security_policy.peer_certificate
-                async with channel(client):
-                    client.uaclient.session.restore_authentication_token(orphan[1])
-                    await log_in(client, self.settings)
-                    await client.uaclient.close_session(True)
+        if started is not None and started == session.started:
+            with suppress(Exception):
+                async with asyncio.timeout(self.settings.timeout):
+                    client = await secured_client(self.settings, self.name)
+                    client._server_nonce, client._policy_ids = old._server_nonce, old._policy_ids
+                    client.security_policy.peer_certificate = old.security_policy.peer_certificate
+                    async with channel(client):
+                        client.uaclient.session.restore_authentication_token(token)
+                        await log_in(client, self.settings)
+                        await client.uaclient.close_session(True)
+        if not session.ended.done():
+            self._orphans.popleft()

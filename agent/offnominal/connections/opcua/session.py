@@ -67,7 +67,9 @@ def good(value: ua.DataValue) -> Any:
 
 
 class Session:
-    def __init__(self, client: Client, timeout: float) -> None:
+    def __init__(self, client: Client, timeout: float, meanings: dict[NodeName, str]) -> None:
+        """`meanings` outlives the session: the namespace that each `ns=` node was first found in."""
+        self._meanings = meanings
         assert client.uaclient.protocol is not None
         self._protocol, self._timeout = client.uaclient.protocol, timeout
         self._loop = asyncio.get_running_loop()
@@ -192,6 +194,11 @@ class Session:
 
     def resolve(self, name: NodeName) -> ua.NodeId:
         namespace = name.namespace
+        # Namespace 1 is the server's own, whatever it is called.
+        if isinstance(namespace, int) and namespace > 1:
+            if namespace < len(self.namespaces):
+                self._meanings.setdefault(name, self.namespaces[namespace])
+            namespace = self._meanings.get(name, namespace)
         if isinstance(namespace, str):
             if namespace not in self.namespaces:
                 raise ServiceError(f"the server has no namespace {namespace}")
