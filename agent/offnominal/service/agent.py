@@ -48,6 +48,7 @@ class Agent:
         self.on_polls: list[Take] = []
         self.on_samples: list[Take] = []
         self.on_event: list[Callable[[Event], None]] = []
+        self._unheard: list[Event] = []
         self.on_link: list[Callable[[Link], None]] = []
         self._beat_at = 0.0 if self.config.top.heartbeat else math.inf
         self._tasks: dict[Link | Scanner | Guard, asyncio.Task[None]] = {}
@@ -149,6 +150,8 @@ class Agent:
             await asyncio.wait(tasks)
 
     def _cycle(self, scan: str, times: Floats, polls: Floats) -> None:
+        if self._unheard:
+            self._announce()
         if scan in self._unpolled:
             self._unpolled.remove(scan)
             for prepare in self.on_first_poll:
@@ -167,6 +170,18 @@ class Agent:
             listener(scan, times, polls)
         for listener in self.on_samples if samples else ():
             listener(scan, *samples[scan])
-        for event in events:
-            for hear in self.on_event:
-                hear(event)
+        if events:
+            # Behind the guard, which has just been woken: to log first would hold up the write.
+            self._unheard += events
+            asyncio.get_running_loop().call_soon(self._announce)
+
+    def _announce(self) -> None:
+        events, self._unheard = self._unheard, []
+        try:
+            for event in events:
+                for hear in self.on_event:
+                    hear(event)
+        except Exception as error:
+            # The loop would only log it, and the service would run on without its journal.
+            if not self._failure.done():
+                self._failure.set_exception(error)
