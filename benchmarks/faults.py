@@ -1,4 +1,4 @@
-"""The fault campaign at full length, with the default time-outs. It takes about four minutes."""
+"""The fault campaign at full length, with the default time-outs. It takes about three minutes."""
 
 import asyncio
 import sys

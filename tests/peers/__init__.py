@@ -17,10 +17,13 @@ PASSWORD = "sésame ouvre-toi"
 
 def require(present, what):
     """Skip where a peer is absent, except in CI, which has installed them all."""
-    if not present:
-        (pytest.fail if os.environ.get("OFFNOMINAL_REQUIRE_PEERS") else pytest.skip)(
-            f"{what} is not installed; .ci/peers installs it"
-        )
+    if present:
+        return
+    reason = f"{what} is not installed; .ci/peers installs it"
+    if "PYTEST_CURRENT_TEST" not in os.environ:
+        print(f"skipped: {reason}")
+        raise SystemExit
+    (pytest.fail if os.environ.get("OFFNOMINAL_REQUIRE_PEERS") else pytest.skip)(reason)
 
 
 def free_port():
