@@ -29,7 +29,7 @@ class Bank:
 
     @property
     def threshold(self) -> float:
-        """By Siegmund's approximation, a CUSUM with threshold h runs 5 eʰ samples or more to a false alarm."""
+        """By Siegmund's approximation, a CUSUM with threshold h runs over 5 eʰ samples to a false alarm."""
         return max(math.log((len(self.systems) - 1) / (5 * self.false_switches)), 3.0)
 
 

@@ -47,7 +47,9 @@ def _stable(free: Floats) -> Floats:
 def _signals(settings: "PencilSettings", x: Floats) -> dict[str, Any]:
     """A model that knows the size of each signal and nothing else."""
     # Without the extremes, so that one wild value in the data doesn't set the scale.
-    inner = np.clip(x, *np.nanquantile(x, [0.002, 0.998], axis=0))
+    low = np.nanquantile(x, 0.01, axis=0, method="higher")
+    high = np.nanquantile(x, 0.99, axis=0, method="lower")
+    inner = np.clip(x, 2 * low - high, 2 * high - low)
     inner = np.where(np.nanmax(inner, axis=0) > np.nanmin(inner, axis=0), inner, x)
     scale, size = np.nanstd(inner, axis=0), settings.coefficients
     changes = np.diff(inner / scale, axis=0) ** 2
