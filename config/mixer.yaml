@@ -27,7 +27,7 @@ blocks:
     time_unit: h
     let:
       mass: ore + powder + water
-      volume: ore/4.2 + powder/3.9 + water
+      volume: ore/ore_gravity + powder/3.9 + water
       level: volume / (pi * 2.5**2 / 4)
       ratio: powder / ore                     # no sensor measures it
       outflow: pump_constant * pump * mass/volume
@@ -39,6 +39,7 @@ blocks:
       water:  {initial: 7.5, sigma: 2, drift: 0.02 + 0.005*cake, bounds: [0, null], rate: water_in - outflow*water/mass}
       # Parameters. Estimating them is what keeps the hints free of offset.
       pump_constant: {initial: 0.02511, sigma: 0.001, drift: 0.0001, bounds: [0.005, 0.05]}    # m³/h per rpm
+      ore_gravity: {initial: 4.2, sigma: 0.1, drift: 0.02, bounds: [4.0, 4.3]}
       cake_gain: {initial: 1, sigma: 0.1, drift: 0.05, bounds: [0.3, 2]}
     measurements:
       density: {equals: (ore + powder)/mass, sigma: 0.001}
@@ -80,7 +81,7 @@ alarms:
     on_delay: 10 min
     off_delay: 10 min
     unknown_delay: 3 min
-    message: The mixer's targets cannot be reached
+    message: The mixer will not hold its product
     write: {to: dcs, node: "nsu=urn:plant;s=OutOfReach"}
     write_valid: {to: dcs, node: "nsu=urn:plant;s=OutOfReachValid"}
 

@@ -71,8 +71,10 @@ def _spread(v: Floats, at: int, h: float, P: Floats, squares: Floats) -> float:
         for j in range(i + 1):
             total = v[at + i] * v[at + i] if i == j else 0.0
             for k in range(n):
-                total += F[i, k] * F[j, k] * v[at + k] * v[at + k]
-            Q[i, j] = Q[j, i] = total * short / 2
+                # Simpson's rule, with (I + F)/2 for the transition to the middle of the step.
+                both = F[i, k] * F[j, k] + (F[i, k] + (i == k)) * (F[j, k] + (j == k))
+                total += both * v[at + k] * v[at + k]
+            Q[i, j] = Q[j, i] = total * short / 6
     for _ in range(doublings):
         _carry(F, Q, Q, work)
         _multiply(F, F, work)

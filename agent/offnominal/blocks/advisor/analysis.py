@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import least_squares
 
-from offnominal.blocks.advisor.feedback import closed_loop, instability, law_at, reached
+from offnominal.blocks.advisor.feedback import closed_loop, effort_for, instability, law_at, reached, sampled
 from offnominal.blocks.advisor.operating import OperatingPoint, Settler
 from offnominal.blocks.advisor.problem import Problem
 from offnominal.blocks.base import Context
@@ -142,9 +142,14 @@ def _sweep(problem: Problem, settler: Settler, name: str) -> Iterator[Finding]:
     spans = pairwise([*edges, grid[-1]])
     rows = [[_number(a), _number(b), ", ".join(regime)] for (a, b), regime in zip(spans, found, strict=True)]
     yield Table(f"Critical values of {name}", ["From", "To", "In the steady state"], rows)
+    # Labels that are close together would cover each other.
+    apart = (grid[-1] - grid[0]) / 10
+    marks = [
+        (edge, _number(edge) * bool(after - edge > apart)) for edge, after in pairwise([*edges[1:], np.inf])
+    ]
     for i, move in enumerate(problem.moves):
-        line = Series(move, grid, [point.outputs[i] for point in points])
-        yield Plot(f"Steady {move}", [line], name, move, marks=[(edge, _number(edge)) for edge in edges[1:]])
+        line = Series("", grid, [point.outputs[i] for point in points])
+        yield Plot(f"Steady {move}", [line], name, move, marks=marks)
 
 
 def _at_targets(problem: Problem) -> tuple[list[Finding], OperatingPoint | None]:
@@ -174,6 +179,8 @@ def analyse_advisor(problem: Problem) -> list[Finding]:
         findings.append(
             _modes(f"Under the law {problem.settings.law}, away from bounds", rates, problem.model)
         )
+        if problem.settings.law == "lqg":
+            findings.append(Text(f"Its effort is {effort_for(problem, sampled(problem, point)):.3g}."))
         if trouble := instability(problem, poles):
             findings.append(Text(f"The law {trouble}", warning=True))
     return findings

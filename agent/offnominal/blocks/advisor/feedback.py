@@ -1,6 +1,7 @@
 """Chooses an advisor's law, designs the linear ones (Deng 2002, ch. 8), and checks the closed loop."""
 
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -102,21 +103,36 @@ def _placed(problem: Problem, plant: Sampled) -> tuple[Floats, Floats]:
     return first + spare @ np.linalg.pinv(basis.T @ B, 1e-8) @ inputs @ gain @ basis.T, metric
 
 
-def _optimal(problem: Problem, plant: Sampled) -> tuple[Floats, Floats]:
+def _optimal(plant: Sampled, effort: float) -> tuple[Floats, Floats]:
     """The gain with the least Σ |errors|² + |effort · u|², and the metric of what departing from it costs."""
     from scipy.linalg import solve_discrete_are
 
     A, B, C, D = plant.A, plant.B, plant.C, plant.D
-    Q = C.T @ C + 1e-9 * np.eye(len(A))
-    R = D.T @ D + problem.settings.effort**2 * np.eye(len(problem.u))
+    Q, R = C.T @ C + 1e-9 * np.eye(len(A)), D.T @ D + effort**2 * np.eye(B.shape[1])
     try:
         P = solve_discrete_are(A, B, Q, R, s=C.T @ D)
+        cost = R + B.T @ P @ B
+        return np.linalg.solve(cost, B.T @ P @ A + D.T @ C), np.linalg.cholesky(cost).T
     except (np.linalg.LinAlgError, ValueError):
-        raise ConfigError(
-            "law: lqg has no solution, since the moves don't reach a mode that never settles."
-        ) from None
-    cost = R + B.T @ P @ B
-    return np.linalg.solve(cost, B.T @ P @ A + D.T @ C), np.linalg.cholesky(cost).T
+        why = "since the moves don't reach a mode that never settles"
+        raise ConfigError(f"law: lqg has no solution, {why}.") from None
+
+
+def effort_for(problem: Problem, plant: Sampled) -> float:
+    """As given, or the gentlest whose slowest pole keeps up with `response`, as far as any does.
+
+    No fixed default would do: with tight tolerances it gives a gain that holds only very near its point.
+    """
+    if problem.settings.effort:
+        return problem.settings.effort
+    speeds = {}
+    for effort in np.logspace(-1, 4, 41).tolist():
+        with suppress(ConfigError):
+            slowest = np.abs(np.linalg.eigvals(plant.A - plant.B @ _optimal(plant, effort)[0])).max()
+            speeds[effort] = -np.log(np.clip(slowest, 1e-300, 1))
+    wanted = problem.period / problem.settings.time_constant(problem.period)
+    wanted = min(wanted, 0.8 * max(speeds.values(), default=0))
+    return max((effort for effort, speed in speeds.items() if speed >= wanted), default=1.0)
 
 
 def law_at(problem: Problem, point: OperatingPoint | None) -> list[Term]:
@@ -133,7 +149,7 @@ def law_at(problem: Problem, point: OperatingPoint | None) -> list[Term]:
             f"law: {law} needs an operating point, and there is none. {point and point.trouble}"
         )
     plant = sampled(problem, point)
-    gain, metric = (_placed if law == "poles" else _optimal)(problem, plant)
+    gain, metric = _placed(problem, plant) if law == "poles" else _optimal(plant, effort_for(problem, plant))
     # Rows that depend on each other would look like an ill-conditioned problem.
     _, sizes, directions = np.linalg.svd(metric, full_matrices=False)
     metric = (sizes[:, None] * directions)[sizes > 1e-8 * sizes[0]]

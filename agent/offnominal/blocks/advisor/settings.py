@@ -75,13 +75,14 @@ class AdvisorSettings(BlockSettings):
     moves: Annotated[dict[Text, AdvisorMove], Field(min_length=1, max_length=MAX_STATES)]
     """By the signal that tells the model what is really applied."""
     response: Period | None = None
-    """The time constant of the errors, except under `steady_state` and `lqg`. Default: 10 samples."""
+    """The time constant of the errors, for every law but `steady_state`. Default: 10 samples."""
     boundary: NonNegative = 3.0
     """For `robust_switching`: the error, in tolerances, within which it blends instead of switching."""
     poles: list[Annotated[float, Field(strict=True, allow_inf_nan=False, lt=0)]] | None = None
     """For `poles`: one for each state that it steers, per time unit. Default: from `response`."""
-    effort: Positive = 10.0
-    """For `lqg`: how many tolerances of error weigh as much as moving an input across its bounds."""
+    effort: Positive | None = None
+    """For `lqg`: how many tolerances of error weigh as much as moving an input across its bounds.
+    Default: from `response`."""
     nominal: dict[Text, Number] = Field(default_factory=dict)
     """The usual value of each signal that it doesn't move, beside those under the model's `nominal`.
     `poles`, `lqg` and `design` linearise the model there."""

@@ -99,8 +99,8 @@ class Mixer(Plant):
         "A tank mixes slurry, powder, water and filter cake. It starts far from its targets of 70 % solids "
         "and a ratio of 0.309, which no sensor measures. The DCS takes up the advisor's hints.",
         "worn_pump",
-        at=3 * 3600,
-        duration=5.5 * 3600,
+        at=2.5 * 3600,
+        duration=4.5 * 3600,
         speed=900,
         alarms=["pump_worn", "out_of_reach"],
         shown=["true_density", "true_mass", "true_ratio", "cake_hint", "pump_hint", "pump_constant"],

@@ -45,8 +45,8 @@ class ThreeTanks(Plant):
         "Filter cake is thinned to 75 % solids in one tank and slurry brought to 64.06 % in a second, before "
         "a third mixes them with powder to 70 %. All start far off, and the DCS takes up the hints.",
         "thin_slurry",
-        at=5 * 3600,
-        duration=6 * 3600,
+        at=3 * 3600,
+        duration=4 * 3600,
         speed=900,
         alarms=["slurry_out_of_reach"],
         shown=["true_cake_density", "true_slurry_density", "true_mix_density", "true_ratio"],
