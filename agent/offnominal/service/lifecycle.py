@@ -55,17 +55,17 @@ class Service:
 
     async def _run(self, prepared: Prepared, stop: asyncio.Event) -> None:
         self.station = station = Station(self._options.state, prepared, self._options.speed)
-        self._stop_by = float("inf")
+        self._stop_by, last_words = float("inf"), None
         try:
             await unless(stop, in_thread(station.resume))
             if not stop.is_set():
                 with ExitStack() as files:
                     self._open_files(files)
-                    await self._serve(stop)
+                    last_words = await self._serve(stop)
         finally:
-            await station.close(min(self._stop_by - time.monotonic(), STOP_WITHIN))
+            await station.close(min(self._stop_by - time.monotonic(), STOP_WITHIN), last_words)
 
-    async def _serve(self, stop: asyncio.Event) -> None:
+    async def _serve(self, stop: asyncio.Event) -> Entry:
         station, agent, options = self.station, self.station.agent, self._options
         self._port, self._scanning_since = Port(station), time.monotonic()
         # What exists now stays for good, and a full collection of it would stall a fast scan.
@@ -92,7 +92,7 @@ class Service:
             f"{sum(t.ticks for t in timings)} ticks, of which {sum(t.missed for t in timings)} were missed"
         )
         station.keeper.save()
-        station.reporter.tell(Entry("service", "", "stopped", detail=detail))
+        return Entry("service", "", "stopped", detail=detail)
 
     def _open_files(self, files: ExitStack) -> None:
         agent = self.station.agent

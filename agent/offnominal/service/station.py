@@ -15,7 +15,7 @@ from offnominal.service.state.directory import FLIGHTS, JOURNAL
 from offnominal.service.state.keeper import Keeper
 from offnominal.service.ticker import Clock
 
-TENDING = 0.2
+TENDING, WATCHING = 0.2, 1.0
 
 
 class Station:
@@ -58,14 +58,16 @@ class Station:
             now = time.monotonic()
             self.keeper.tend(now)
             if now >= watch_at:
-                watch_at = now + 1
+                watch_at = now + WATCHING
                 self.watch.tend(now)
 
-    async def close(self, patience: float) -> None:
+    async def close(self, patience: float, last_words: Entry | None) -> None:
         end = time.monotonic() + patience
         self._flights.close()
         while self._flights.thread.is_alive() and time.monotonic() < end - patience / 2:
             await asyncio.sleep(0.005)
+        if last_words:
+            self.reporter.tell(last_words)
         await self.reporter.close(max(end - time.monotonic(), 0.1))
 
     def headline(self) -> str:

@@ -132,7 +132,10 @@ class FlightRecorder:
                 for _ in range(len(self._asked)):
                     self._begin(self._asked.popleft())
                 for flight in list(self._open.values()):
-                    self._write(flight, last)
+                    if last:
+                        self._finish(flight)
+                    else:
+                        self._write(flight, False)
             except OSError as error:
                 self._reporter.condition("flight recorder", error.strerror or str(error))
                 for flight in self._open.values():
@@ -142,13 +145,19 @@ class FlightRecorder:
                 self._open.clear()
 
     def _begin(self, flight: _Flight) -> None:
-        if (earlier := self._open.get(flight.scan)) and earlier.rings != flight.rings:
-            self._write(earlier, last=True)
+        if (earlier := self._open.get(flight.scan)) and (
+            earlier.rings != flight.rings or earlier.end < flight.next
+        ):
+            self._finish(earlier)
         elif earlier:
             earlier.end = flight.end
             earlier.alarms += [alarm for alarm in flight.alarms if alarm not in earlier.alarms]
             return
         self._open[flight.scan] = flight
+
+    def _finish(self, flight: _Flight) -> None:
+        while flight.scan in self._open:
+            self._write(flight, last=True)
 
     def _create(self, flight: _Flight) -> tuple[Path, RowWriter, dict[str, int]]:
         config, columns = flight.config, dict[str, int]()
@@ -178,17 +187,18 @@ class FlightRecorder:
             rows = np.hstack([r.values[at] if r is ring else r.as_of(order) for r in flight.rings.values()])
             if ring.count - flight.next >= ring.size:
                 # The ring has come round while the disk stalled, so these are no longer the right rows.
-                last = True
+                flight.end = stop = flight.next
                 break
             writer.write(times, rows[:, places])
             writer.flush()
             flight.next, size = flight.next + len(at), path.stat().st_size
         full = size >= 0.4 * budget
-        if last or full or flight.next >= flight.end:
+        done = flight.next >= (stop if last else flight.end)
+        if done or full:
             writer.close()
             flight.file, flight.began = None, time.time()
             # Alarms that keep coming go on in another file, so that the budget can drop this one.
-            if last or flight.next >= flight.end:
+            if done:
                 del self._open[flight.scan]
             self._reporter.condition("flight recorder", "")
             self._reporter.tell(Entry("flight", some_of(flight.alarms), "saved", detail=str(path)))

@@ -19,7 +19,7 @@ from offnominal.service.state.shelves import Shelves
 from offnominal.service.state.snapshot import Layout, Snapshot, UnreadableError
 from offnominal.settings import format_duration
 from offnominal_kernels import Floats
-from offnominal_kernels.advice import LATCH, NORMAL, SHOWN
+from offnominal_kernels.advice import LATCH, NORMAL, SHOWN, UNKNOWN
 
 SHORTEST_INTERVAL, LONGEST_INTERVAL = 5.0, 60.0
 BYTES_PER_SECOND = 20_000
@@ -73,7 +73,10 @@ class Keeper:
             self._polled = {
                 scan: at - offset for scan, at in saved.polled.items() if scan in engine.config.scans
             }
-            resume.miss(engine, {scan: self._missed(scan, now) for scan in self._polled}, found.cold)
+            lost = resume.miss(engine, {scan: self._missed(scan, now) for scan in self._polled}, found.cold)
+            for name, memory in self._memories.items():
+                if engine.scan_of[name] in lost and memory[SHOWN] == NORMAL:
+                    memory[SHOWN] = UNKNOWN
             # A scan that starts cold gives a sample at its first poll, and must not be put off that.
             self._polled = {scan: at for scan, at in self._polled.items() if f"scan:{scan}" in found.resumed}
 
@@ -121,7 +124,7 @@ class Keeper:
         self.shelves.expire()
         engine = self.layout.engine
         for name, end in list(self._carrying.items()):
-            if now > end or engine.state_of(name) == "normal":
+            if now > end:
                 del self._carrying[name]
                 engine.carry_on(name, False)
         if now >= self._due:

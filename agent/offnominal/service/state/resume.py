@@ -5,6 +5,7 @@ widen their uncertainty, delay lines move on, and samples keep their phase.
 """
 
 import math
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
@@ -121,26 +122,34 @@ def _same_tag(new: Engine, old: Engine, tag: str) -> bool:
     return a == b
 
 
-def miss(engine: Engine, polls: Mapping[str, int], cold: Iterable[str] = ()) -> None:
-    """Let these many polls of each scan go by, without events. The `cold` parts stay as they are."""
-    parts = engine.parts
-    untouched = {key: parts[key].save() for key in cold}
-    alarms = {name: parts[f"alarm:{name}"].state["memory"] for name in engine.config.alarms}
+def miss(engine: Engine, polls: Mapping[str, int], cold: Iterable[str] = ()) -> set[str]:
+    """Let these many polls of each scan go by, and return the scans that lost a sample by it.
+
+    The `cold` parts stay as they are. So do alarms and hints: nobody saw what a filter predicted meanwhile.
+    """
+    parts, config = engine.parts, engine.config
+    untouched = {key: parts[key].save() for key in (*cold, *(f"hint:{name}" for name in config.hints))}
+    alarms = {name: parts[f"alarm:{name}"].state["memory"] for name in config.alarms}
     before = {name: memory.copy() for name, memory in alarms.items()}
-    samples = {}
+    lost: Counter[str] = Counter()
     for scan, count in polls.items():
-        ratio, tags = engine.config.scans[scan].ratio, len(engine.config.tags_of[scan])
+        ratio, tags = config.scans[scan].ratio, len(config.tags_of[scan])
         count = min(count, MOST_SAMPLES * ratio + count % ratio)
-        samples[scan] = count // ratio
         most = max(1, min(_CELLS // tags, _CELLS * ratio // len(engine.columns)))
         for done in range(0, count, most):
             rows = min(most, count - done)
-            engine.step({scan: (np.zeros(rows), np.full((rows, tags), math.nan))})
+            samples, _ = engine.step({scan: (np.zeros(rows), np.full((rows, tags), math.nan))})
+            lost.update({scan: len(times) for times, _ in samples.values()})
     for name, memory in alarms.items():
-        # The first real sample then gives an event only if something has changed.
-        memory[SHOWN] = before[name][SHOWN]
-        if before[name][LATCH] and before[name][TIMER]:
+        was, samples_lost = before[name], lost[engine.scan_of[name]]
+        memory[SHOWN], memory[LATCH], memory[TIMER] = was[SHOWN], was[LATCH], min(was[TIMER], memory[TIMER])
+        if was[LATCH] and was[TIMER]:
             # It was clearing, and may have cleared since it was saved. It must not be raised again for that.
-            memory[TIMER] = before[name][TIMER] + samples.get(engine.scan_of[name], 0)
+            memory[TIMER] = was[TIMER] + samples_lost
     for key, state in untouched.items():
         parts[key].restore(state)
+    if lost:
+        engine.latest[[column for name, column in engine.columns.items() if engine.scan_of[name] in lost]] = (
+            math.nan
+        )
+    return set(lost)

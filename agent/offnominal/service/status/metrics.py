@@ -38,6 +38,7 @@ class _Metrics(Collector):
         yield GaugeMetricFamily("offnominal_healthy", "Whether /healthz answers 200.", self._healthy)
         yield GaugeMetricFamily("offnominal_problems", "Problems that `status` lists.", len(view["problems"]))
         yield GaugeMetricFamily("offnominal_bad_tags", "Tags that give no good value.", len(view["bad_tags"]))
+        yield GaugeMetricFamily("offnominal_tasks", "Tasks on the event loop.", view["tasks"])
         for label, key, name, meaning in _FAMILIES:
             kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
             family = kind(f"offnominal_{name}", meaning, labels=[label])

@@ -1,5 +1,6 @@
 """What the agent is doing, as plain values. `status`, the page and the metrics all show this."""
 
+import asyncio
 import math
 import os
 import time
@@ -30,6 +31,7 @@ def view(station: Station) -> View:
         "pid": os.getpid(),
         "time": time.time(),
         "uptime": now - station.began,
+        "tasks": len(asyncio.all_tasks()),
         "state_dir": str(station.folder.absolute()),
         "saved_at": station.keeper.saved_at,
         "http": station.page,
