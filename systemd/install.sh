@@ -54,7 +54,8 @@ chmod 755 "$release"
 if [ -d "$here/wheels" ]; then
     # pip runs from its own wheel, because Debian's Python comes without it.
     "$python" -m venv --without-pip "$release"
-    "$release/bin/python" "$here"/wheels/pip-*.whl/pip --isolated --disable-pip-version-check install \
+    set -- "$here"/wheels/pip-*.whl
+    "$release/bin/python" "$1/pip" --isolated --disable-pip-version-check install \
         --quiet --no-index --no-cache-dir --find-links "$here/wheels" "$here"/wheels/offnominal-*.whl
 else
     "$python" -m venv "$release"

@@ -51,8 +51,9 @@ async def campaign(folder, kills, longest=3.0, early=0.2, seed=0):
     rng, verdict = random.Random(seed), Verdict()
     async with bench(folder) as b:
         # A filter that lost its state would believe its first noisy measurement, and raise `never`.
-        b.plant["alarms"]["high"]["on_delay"] = "1 s"
-        b.plant["alarms"]["never"] = {"when": "abs(tank.level - 60) > 15"}
+        b.plant["blocks"]["tank"]["Q"] = 1e-8
+        b.plant["alarms"]["high"] |= {"when": "tank.level > 40", "on_delay": "1 s"}
+        b.plant["alarms"]["never"] = {"when": "abs(tank.level - 60) > 20"}
         noisy = False
 
         async def disturb():

@@ -139,7 +139,8 @@ def miss(engine: Engine, polls: Mapping[str, int], cold: Iterable[str] = ()) -> 
         for done in range(0, count, most):
             rows = min(most, count - done)
             samples, _ = engine.step({scan: (np.zeros(rows), np.full((rows, tags), math.nan))})
-            lost.update({scan: len(times) for times, _ in samples.values()})
+            if samples:
+                lost[scan] += len(samples[scan][0])
     for name, memory in alarms.items():
         was, samples_lost = before[name], lost[engine.scan_of[name]]
         memory[SHOWN], memory[LATCH], memory[TIMER] = was[SHOWN], was[LATCH], min(was[TIMER], memory[TIMER])
