@@ -197,5 +197,5 @@ def monitor(
         for c in range(y.shape[1] - 3 - TOP):
             y[row, 3 + TOP + c] = status[SCORES + c] if chart >= 0 else math.nan
         if lost or (missing > signals[RULES, 1] and not status[FAULT]):
-            for j in range(2 + TOP + lost):
+            for j in range(2 + TOP + (missing == m)):
                 y[row, j] = math.nan

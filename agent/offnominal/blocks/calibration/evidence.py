@@ -66,7 +66,7 @@ def untested(error: DataError) -> Text:
 
 def wild_values(x: Floats, centre: Floats | float, sigma: Floats | float, names: Sequence[str]) -> list[Text]:
     """A warning if any column of `x` has values that look like a sensor's failure."""
-    far = (abs(x - centre) / _WILD > sigma).any(axis=0)
+    far = (abs(x - centre) / _WILD > sigma).sum(axis=0)
     if not (wild := [name for name, out in zip(names, far, strict=True) if out]):
         return []
     text = (

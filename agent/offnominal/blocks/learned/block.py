@@ -39,7 +39,9 @@ class LearnedBlock(Block):
     def explain(self, outputs: Floats) -> str:
         score, _, *top, missing = outputs
         if np.isnan(missing):
-            return "too few of its signals are known"
+            return "none of its signals is known"
+        if np.isnan(score) and not missing:
+            return "it needs a few samples in succession to start"
         parts = []
         if names := [self._names[int(place) - 1] for place in top if place > 0]:
             parts.append(f"score {score:.3g}, mostly from {listing(names, 'and')}")
