@@ -4,6 +4,7 @@ Tennessee Eastman is simulated (Russell, Chiang and Braatz). SKAB is a real rig 
 """
 
 import json
+import re
 import tempfile
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from offnominal.config import load
 from offnominal.engine import Engine
 from offnominal.offline.fit import fit_blocks
 from offnominal.offline.samples import Selection
+from offnominal.offline.sources import grids, open_for
 
 SKAB_TRAINING, TEP_ONSET = 400, 160
 TEMPERATURES = ("Temperature", "Thermocouple")
@@ -27,12 +29,19 @@ def read(path, delimiter=","):
     return dict(zip(names, table.T, strict=True))
 
 
+def seconds(path):
+    """The time of each row since the first. SKAB skips a second now and then."""
+    times = [re.split("[,;]", line)[0] for line in path.read_text().splitlines()[1:]]
+    times = np.array(times, "datetime64[s]" if ":" in times[0] else float).astype(np.int64)
+    return times - times[0]
+
+
 def matrix(columns, names):
     return np.column_stack([columns[name] for name in names])
 
 
 def learned(folder, names, poll, healthy):
-    """Fit on these files, and return the function from rows to whether each is flagged."""
+    """Fit on these files, and return the function that scores another."""
     tags = {f"tag_{i}": {"column": name} for i, name in enumerate(names)}
     blocks = {"unit": {"type": "learned", "signals": list(tags)}}
     path = folder / "plant.yaml"
@@ -40,10 +49,13 @@ def learned(folder, names, poll, healthy):
     config = load(path)
     models = fit_blocks(config, healthy, Selection()).models
 
-    def flags(x):
-        engine = Engine(config, models, joined=True)
-        _, table = engine.step({"main": (np.arange(len(x)) * float(poll), x)}).samples["main"]
-        return table[:, engine.columns["unit.fault"]] == 1
+    def flags(path):
+        """For each row of a file, whether the sample at its time is flagged."""
+        engine, found = Engine(config, models, joined=True), []
+        for window in open_for(config, path, tags).polls(grids(config, tags), lambda _: None):
+            _, table = engine.step(window).samples["main"]
+            found.append(table[:, engine.columns["unit.fault"]] == 1)
+        return np.concatenate(found)[seconds(path) // poll]
 
     return flags
 
@@ -71,13 +83,13 @@ def tennessee_eastman(folder, data):
     healthy = sorted(data.glob("healthy-*.csv"))
     names = [name for name in read(healthy[0]) if name.startswith("xm")]
     paths = sorted(data.glob("fault-*.csv"))
-    runs = [matrix(read(path), names) for path in paths]
-    print(f"Tennessee Eastman, {len(runs)} faults      flagged   false   by fault, %")
+    baseline = dynamic_pca([matrix(read(path), names) for path in healthy])
+    print(f"Tennessee Eastman, {len(paths)} faults      flagged   false   by fault, %")
     for name, flags in {
         "learned": learned(folder, names, 180, healthy),
-        "dynamic PCA": dynamic_pca([matrix(read(path), names) for path in healthy]),
+        "dynamic PCA": lambda path: baseline(matrix(read(path), names)),
     }.items():
-        found = np.array([flags(run) for run in runs])
+        found = np.array([flags(path) for path in paths])
         each = " ".join(f"{100 * share:.0f}" for share in found[:, TEP_ONSET:].mean(axis=1))
         print(f"  {name:32}{found[:, TEP_ONSET:].mean():7.1%}{found[:, :TEP_ONSET].mean():8.1%}   {each}")
 
@@ -100,9 +112,9 @@ def skab(folder, data):
         every = [name for name in columns if name not in ("anomaly", "changepoint")]
         sets = {"all 8 signals": every, "no temperatures": [n for n in every if n not in TEMPERATURES]}
         for title, names in sets.items():
-            x = matrix(columns, names)
-            for method, flags in (("learned", learned(folder, names, 1, [healthy])), ("T²", t_squared)):
-                found.setdefault(f"{method}, {title}", []).append(flags(x)[SKAB_TRAINING:])
+            ours, theirs = learned(folder, names, 1, [healthy])(path), t_squared(matrix(columns, names))
+            found.setdefault(f"learned, {title}", []).append(ours[SKAB_TRAINING:])
+            found.setdefault(f"T², {title}", []).append(theirs[SKAB_TRAINING:])
     faulty = np.concatenate(labels)
     found["always alarming"] = [np.ones_like(faulty)]
     print(f"SKAB, {len(paths)} runs                          F1   false")
@@ -112,8 +124,23 @@ def skab(folder, data):
         print(f"  {name:32}{f1:7.3f}{flagged[~faulty].mean():8.1%}")
 
 
+def skab_healthy(folder, path):
+    lines, first = path.read_text().splitlines(keepends=True), folder / "healthy.csv"
+    half = len(lines) // 2
+    first.write_text("".join(lines[:half]))
+    flagged = learned(folder, list(read(path, ";")), 1, [first])(path)[half:]
+    alarms = (np.diff(flagged.astype(int), prepend=0) == 1).sum()
+    print(
+        f"SKAB's healthy run, fitted on its first half: {alarms} alarms on {flagged.mean():.1%} of the rest"
+    )
+
+
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        for measure, name in ((tennessee_eastman, "tep"), (skab, "skab")):
+        for measure, name in (
+            (tennessee_eastman, "tep"),
+            (skab, "skab"),
+            (skab_healthy, "skab/anomaly-free.csv"),
+        ):
             if recordings := public_data(name):
                 measure(Path(scratch), recordings)

@@ -8,6 +8,7 @@ import subprocess
 
 import pytest
 
+from offnominal.commands import main
 from tests.support import COMMAND, ROOT, offnominal
 
 pytestmark = pytest.mark.xdist_group("learned")
@@ -18,7 +19,8 @@ def activations(folder):
     return [event for event in events if event["kind"] == "alarm" and event["state"] == "active"]
 
 
-def test_the_tutorial_leads_from_an_export_to_a_written_alarm(tmp_path):
+def test_the_tutorial_leads_from_an_export_to_a_written_alarm(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     with socket.create_server(("127.0.0.1", 0)) as free:
         text = (ROOT / "docs/tutorial.md").read_text().replace(":4840", f":{free.getsockname()[1]}")
     plant = None
@@ -30,12 +32,17 @@ def test_the_tutorial_leads_from_an_export_to_a_written_alarm(tmp_path):
             for line in block.splitlines():
                 program, *words = shlex.split(line, comments=True)
                 if program != "offnominal":
-                    subprocess.run([program, *words], cwd=tmp_path, check=True)
+                    subprocess.run([program, *words], check=True)
                 elif line.endswith("# second terminal"):
-                    plant = subprocess.Popen([*COMMAND, *words], cwd=tmp_path, stdout=subprocess.PIPE, text=True)
+                    plant = subprocess.Popen([*COMMAND, *words], stdout=subprocess.PIPE, text=True)
                     assert plant.stdout.readline()
+                elif words[0] not in ("check", "run"):
+                    # In this process, which saves loading the libraries and kernels each time.
+                    monkeypatch.setattr("sys.argv", [program, *words])
+                    with pytest.raises(SystemExit, match=r"^0$"):
+                        main()
                 else:
-                    done = offnominal(*words, cwd=tmp_path)
+                    done = offnominal(*words)
                     assert done.returncode == 0, f"{line}\n{done.stdout}{done.stderr}"
     finally:
         if plant:
@@ -43,7 +50,6 @@ def test_the_tutorial_leads_from_an_export_to_a_written_alarm(tmp_path):
             written = plant.communicate()[0]
     first = activations(tmp_path / "backtest")[0]
     assert "2025-01-06T00:00" < first["time"] < "2025-01-06T00:15"
-    assert "inlet_8_opening" in first["detail"]
+    assert "_8_opening" in first["detail"]
     assert activations(tmp_path / "shadow")
-    print(written)
-    assert "group_8_abnormal" in written
+    assert "Group8Alarm = 1" in written and "Group8AlarmValid = 1" in written
