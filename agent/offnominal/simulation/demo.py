@@ -1,6 +1,7 @@
 """A simulated plant behind real servers, and the real agent, as a process of its own, against them."""
 
 import asyncio
+import re
 import signal
 import sys
 from asyncio.subprocess import PIPE
@@ -125,6 +126,9 @@ def _conclude(name: str, host: Host, trend: Trend, lines: list[str]) -> None:
         )
         said = [line.partition(" is active")[2] for line in lines if f"Alarm {alarm} is active" in line]
         print(f"{alarm} came {when}{said[-1] if said else ''}")
+    # A diagnosis sharpens after the alarm has come.
+    for block, detail in dict(re.findall(r"Block (\w+) is normal: (.+)", "\n".join(lines))).items():
+        print(f"In the end, {block} says: {detail}")
     if missing := [alarm for alarm in story.alarms if alarm not in trend.raised]:
         reason = "On a very busy machine the agent misses polls. Its log ends:"
         raise UserError("\n".join([f"{listing(missing, 'and')} never came. {reason}", *lines[-10:]]))

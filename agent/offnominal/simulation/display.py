@@ -67,14 +67,14 @@ class Trend:
             if now and not before:
                 self.raised[name] = self._host.time
         if self._host.time >= self._next or active != self._last:
-            self._next = (self._host.time // self._step + 1) * self._step
+            self._next = (math.floor(self._host.time / self._step + 1e-9) + 1) * self._step
             self._print(elapsed(self._host.time), [self._cell(name) for name in self._names])
         self._last = active
 
     def _cell(self, name: str) -> str:
         if (output := self._outputs.get(name)) is None:
             return f"{self._host.row[self._columns[name]]:.5g}"
-        if not self._host.valid(output):
+        if not self._host.valid(output) or not any(self._host.written.values()):
             return "unknown"
         value = self._host.written[output]
         return ("ACTIVE" if value else "normal") if output.section == "alarms" else f"{value:.5g}"

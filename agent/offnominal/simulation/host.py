@@ -84,11 +84,11 @@ class Host:
             self.written.update(zip(self._wiring[name][1], await server.written(), strict=True))
 
     def valid(self, output: Output) -> bool:
-        """Whether a DCS would trust it: by its flag, or without one once something has been written."""
+        """Whether a DCS would trust it: by its flag. A hint without one counts once it is not zero."""
         for other, value in self.written.items():
             if other.is_flag and (other.section, other.name) == (output.section, output.name):
                 return value == 1
-        return output.is_boolean or self.written[output] != 0
+        return output.section != "hints" or self.written[output] != 0
 
     async def run(
         self, speed: float, until: float = math.inf, each_tick: Callable[[], None] | None = None
