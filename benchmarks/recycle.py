@@ -63,10 +63,10 @@ def identification():
         models = [model for model, _ in fits]
         exact = sum((m["forward_delay"], m["recycle_delay"]) == (4, 26) for m in models)
         forward, recycle = np.median(abs(gains(models) / GAINS - 1), axis=0)
-        print(
-            f"  {rows:6} samples: both delays exact {exact}, median error of the gains {forward:.2%} and {recycle:.2%}"
-        )
-    print("  Stated variance over the variance between seeds (wanted: 0.5 to 2)")
+        print(f"  {rows:6} samples: delays exact {exact}, median gain errors {forward:.2%}, {recycle:.2%}")
+    print(
+        "  Stated variance over the variance between seeds (wanted: 0.5 to 2); median and range over frequency"
+    )
     ratios = (gains(models, "_sigma") ** 2).mean(axis=0) / gains(models).var(axis=0)
     print(f"    gains: forward {ratios[0]:.2f}, recycle {ratios[1]:.2f}")
     asymptotic = np.mean([Spectra.of(m, 0, FREQUENCIES).variances(2, 3000) for m in models], axis=0)
@@ -75,9 +75,7 @@ def identification():
         spread = np.var([response(Process.read(m, 1)) for m in models], axis=0)
         stated = np.mean([deviations(response) ** 2 for _, deviations in fits], axis=0)
         for label, ratio in (("of the model", stated / spread), ("equations 24 and 28", paper / spread)):
-            print(
-                f"    {name}, {label}: median {np.median(ratio):.2f}, {ratio.min():.2f} to {ratio.max():.2f} over frequency"
-            )
+            print(f"    {name}, {label}: {np.median(ratio):.2f} ({ratio.min():.2f} to {ratio.max():.2f})")
 
 
 def other_plants():
@@ -85,13 +83,11 @@ def other_plants():
     print(f"Without a recycle it says so in {none} of 100 seeds (wanted: 95)")
     models = [fitted(block(), example(seed, recycle_gain=-1.8))[0] for seed in SEEDS]
     exact = sum((m["forward_delay"], m["recycle_delay"]) == (4, 26) for m in models)
-    print(
-        f"With a recycle gain of -1.8: both delays exact {exact}, median gain {np.median(gains(models)[:, 1]):.3f}"
-    )
+    print(f"Recycle gain -1.8: delays exact {exact}, median gain {np.median(gains(models)[:, 1]):.3f}")
 
 
 def model_errors(model):
-    """Equation 33 for the example's usual input and for a white one, and the gains' squared relative errors."""
+    """Equation 33 for the usual input and for a white one, and the gains' squared relative errors."""
     q, process = np.exp(-1j * FREQUENCIES), Process.read(model, 1)
     forward, recycle = 0.2 * q**4 / (1 - 0.1 * q), 0.9 * q**26 / (1 - 0.5 * q)
     true, ours = forward / (1 - forward * recycle), process.paths[0].at(FREQUENCIES)
@@ -146,7 +142,7 @@ def bleach():
                 for name in ("prediction", "brightness")
             ]
         )
-        # Wood and the other doses move brightness all the time, so the step is taken against a twin without it.
+        # Wood and the other doses move brightness all the time, so a twin without the step is subtracted.
         step, twin = (
             operated(config, model, Bleach(seed + 200, fault, 2 * 86400), 4 * DAY, closed=True)[
                 "true_brightness"
@@ -162,13 +158,15 @@ def bleach():
         f"Bleach plant, {len(ours)} seeds, fitted on 60 d and run on 30 d; both delays exact in {sum(loops)}"
     )
     print(
-        f"  RMSE {ours.mean():.3f}, holding the last result {held.mean():.3f}: ratio {np.mean(ours / held):.2f}, at worst {max(ours / held):.2f} (wanted: 0.5)"
+        f"  RMSE {ours.mean():.3f}, holding the last result {held.mean():.3f}: "
+        f"ratio {np.mean(ours / held):.2f}, at worst {max(ours / held):.2f} (wanted: 0.5)"
     )
     print(
         f"  New target: overshoot {np.median(overshoot):.1%}, at worst {overshoot.max():.1%} (wanted: 10 %)"
     )
     print(
-        f"    nine tenths of the way after {np.median(hours):.1f} h; on the second day at {final.min():.1%} to {final.max():.1%}"
+        f"    within 10 % in {sum(overshoot <= 0.1)}; nine tenths of the way after {np.median(hours):.1f} h; "
+        f"on the second day at {final.min():.1%} to {final.max():.1%}"
     )
     print(f"  With the hint taken up, brightness is {np.mean(misses):.2f} RMS from a steady target")
 
@@ -176,13 +174,12 @@ def bleach():
         Bleach(0).advance(30 * DAY, {})[:, [*columns, Bleach.columns.index("brightness_target")]]
     )
     sensor, y = settings.build(config.context("bleach", {"bleach": model})), np.empty((len(x), 9))
-    print(
-        f"  A step with the hint takes {best_time(lambda: sensor.step(x[:, 0].copy(), x, y)) / len(x) * 1e6:.1f} µs"
-    )
+    seconds = best_time(lambda: sensor.step(x[:, 0].copy(), x, y))
+    print(f"  A step with the hint takes {seconds / len(x) * 1e6:.1f} µs")
 
 
 def arx(x, cut, order):
-    """Least squares on `order` past outputs and as many inputs from the present on: simulated, and one step ahead."""
+    """Least squares on `order` past outputs and as many latest inputs: simulated, and one step ahead."""
     z = x - x[:cut].mean(axis=0)
     past = [np.roll(z[:, -1], lag + 1) for lag in range(order)]
     past += [np.roll(u, lag) for u in z.T[:-1] for lag in range(order)]
@@ -209,7 +206,8 @@ def recordings():
         fits = [100 * (1 - np.sqrt(np.mean((x[:, -1] - g)[cut:] ** 2)) / x[cut:, -1].std()) for g in guesses]
         recycle = "a recycle" if model["loop"] else "no recycle"
         print(
-            f"  {name}: {fits[0]:.1f} / {fits[1]:.1f} %, {recycle}; ARX of order {order}: {fits[2]:.1f} / {fits[3]:.1f} %"
+            f"  {name}: {fits[0]:.1f} / {fits[1]:.1f} %, {recycle}; "
+            f"ARX of order {order}: {fits[2]:.1f} / {fits[3]:.1f} %"
         )
 
 

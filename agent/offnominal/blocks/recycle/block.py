@@ -15,6 +15,9 @@ OLDEST_RESULT = 2 * 86400.0
 """Seconds. A stamp that is older still is taken for a mistake."""
 REACH = 100
 """A value this many times its fitted range away from that range is no measurement."""
+LAB_MARGIN = 2
+"""Lab results leave delays uncertain by about this many samples. Allowing for a positive recycle that much
+too early falls short for a moment, where too late would overshoot."""
 WEAKEST = 3
 """An input whose gain is fewer standard deviations from zero gets no hint."""
 
@@ -69,6 +72,8 @@ def _hint_rules(settings: RecycleSettings, model: Model, process: Process) -> li
             "be no hint for it. Adjust another input, or fit on data in which it moves more."
         )
     through = path.delay + path.rise(0.2, MAX_DELAY)
+    if process.loop_gain >= 0 and not model["results"]["repeats"]:
+        through += LAB_MARGIN
     return [moved, through + 1, process.effect(moved, np.ones(through + 1))[-1], *settings.limits]
 
 

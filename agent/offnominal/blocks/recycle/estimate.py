@@ -37,6 +37,11 @@ def whitened(whitener: Floats, x: Floats) -> Floats:
     return np.array([np.convolve(row, whitener, "valid") for row in x])
 
 
+def price(results: int) -> float:
+    """Of a coefficient, in χ². It is above Schwarz's, since the search tries many ways to spend one."""
+    return math.log(results) + 3
+
+
 def is_stable(process: Process) -> bool:
     if not all(part.is_stable() for part in process.parts):
         return False
@@ -73,7 +78,7 @@ class Estimate:
     def cost(self) -> float:
         """Schwarz's criterion, with the correction that keeps a few results from being fitted exactly."""
         n, size = len(self.errors) - self.order, sum(part.size for part in self.process.parts)
-        return n * math.log(self.noise[1]) + size * math.log(n) * n / max(n - size - self.order - 2, 1)
+        return n * math.log(self.noise[1]) + size * price(n) * n / max(n - size - self.order - 2, 1)
 
     def _spread_out(self, results: Floats) -> Floats:
         series = np.zeros(len(self.record.unbroken))

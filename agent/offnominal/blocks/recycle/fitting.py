@@ -13,7 +13,7 @@ from offnominal.blocks.recycle.drift import fit_bias
 from offnominal.blocks.recycle.estimate import Estimate, autoregression
 from offnominal.blocks.recycle.model import Process
 from offnominal.blocks.recycle.record import Record, prepare
-from offnominal.blocks.recycle.search import Brief, identify, without_outliers
+from offnominal.blocks.recycle.search import Brief, identify, with_forward_pole, without_outliers
 from offnominal.blocks.recycle.settings import RecycleSettings
 from offnominal.blocks.training import Training
 from offnominal.findings import Text
@@ -69,7 +69,7 @@ def estimate_process(settings: RecycleSettings, training: Training) -> tuple[Est
     whole = _with_lead(
         whole, max(path.delay for path in process.paths), process.memory(0.01, 20 * longest + 200)
     )
-    found = without_outliers(found, whole).improved(steps=40).improved(steps=40)
+    found = without_outliers(with_forward_pole(found), whole).improved(steps=40).improved(steps=40)
     # Whitening plays down the mean, which a prediction from inputs alone has to get right.
     offset = found.process.offset + float(found.misses[found.record.used].mean())
     return found.of(replace(found.process, offset=offset)), whole, warnings

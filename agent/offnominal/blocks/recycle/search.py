@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.ndimage import median_filter
 
-from offnominal.blocks.recycle.estimate import RESOLUTION, Estimate, is_stable, whitened
+from offnominal.blocks.recycle.estimate import RESOLUTION, Estimate, is_stable, price, whitened
 from offnominal.blocks.recycle.model import NONE, ONE, Path, Process
 from offnominal.blocks.recycle.record import Record
 from offnominal_kernels import Floats
@@ -244,9 +244,8 @@ def identify(record: Record, brief: Brief) -> Estimate:
     looped = _with_loop(guess, brief) if brief.may_recycle else None
     if looped and brief.recycle is not None:
         return _polished(_polished(looped, record, brief), record, brief)
-    needed = 2 * math.log(max(len(brief.loop_delays(guess.process)), 1) / FALSE_RECYCLE) - math.log(
-        len(record.rows)
-    )
+    chances = max(len(brief.loop_delays(guess.process)), 1)
+    needed = max(2 * math.log(chances / FALSE_RECYCLE) - price(len(record.rows)), 0)
     if looped and looped.cost < guess.cost - needed / 2:
         looped = _polished(looped, record, brief)
         opened = replace(looped, process=replace(looped.process, loop=None), noise_returns=False).improved()
@@ -270,3 +269,14 @@ def _is_real(looped: Estimate, plain: Estimate, needed: float) -> bool:
     if process.loop and process.loop.delay < min(2 * process.paths[0].rise(0.1, 10), TAPS + POLES + 1):
         return False
     return abs(looped.process.loop_gain) >= WEAKEST_LOOP and from_inputs.cost < plain.cost - needed
+
+
+def with_forward_pole(estimate: Estimate) -> Estimate:
+    """The loop is Gf·Gr, so it has the forward path's lag even where that is too slight to earn its price.
+
+    Leaving it out would bias the recycle gain and understate its variance.
+    """
+    process, loop = estimate.process, estimate.process.loop
+    if not loop or loop.size > 2 or not process.paths[0].a.size or not estimate.record.is_dense:
+        return estimate
+    return estimate.of(replace(process, loop=replace(loop, a=np.append(loop.a, 0.0))))
