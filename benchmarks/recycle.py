@@ -64,9 +64,7 @@ def identification():
         exact = sum((m["forward_delay"], m["recycle_delay"]) == (4, 26) for m in models)
         forward, recycle = np.median(abs(gains(models) / GAINS - 1), axis=0)
         print(f"  {rows:6} samples: delays exact {exact}, median gain errors {forward:.2%}, {recycle:.2%}")
-    print(
-        "  Stated variance over the variance between seeds (wanted: 0.5 to 2); median and range over frequency"
-    )
+    print("  Stated variance over that between seeds (wanted: 0.5 to 2); median and range over frequency")
     ratios = (gains(models, "_sigma") ** 2).mean(axis=0) / gains(models).var(axis=0)
     print(f"    gains: forward {ratios[0]:.2f}, recycle {ratios[1]:.2f}")
     asymptotic = np.mean([Spectra.of(m, 0, FREQUENCIES).variances(2, 3000) for m in models], axis=0)

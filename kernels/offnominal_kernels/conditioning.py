@@ -4,7 +4,7 @@ import math
 
 from offnominal_kernels import Floats, Ints, kernel
 
-PICK, MEAN, LOWPASS = range(3)
+PICK, MEAN, LOWPASS, LATEST = range(4)
 # A tag's row of `rules`, and its row of `memory`. Times are counted in polls.
 LOW, HIGH, FROZEN, WINDOW, SIGMAS, MIN_SIZE, METHOD, RULES = range(8)
 RAW, UNCHANGED, HELD, GAP, GOOD, TOTAL, BASE, SEEN, DELAYS = range(9)
@@ -104,6 +104,8 @@ def condition(
                 value = memory[tag, TOTAL] / memory[tag, GOOD]
             if due:
                 enough = rules[tag, METHOD] == PICK or 2 * memory[tag, GOOD] > clock[2]
+                if rules[tag, METHOD] == LATEST:
+                    value, enough = memory[tag, HELD], memory[tag, GOOD] > 0
                 samples[out, first + tag] = value if enough and math.isfinite(value) else math.nan
                 memory[tag, GOOD] = memory[tag, TOTAL] = 0.0
         if due:

@@ -43,7 +43,10 @@ def filter_delay(scan: Scan) -> float:
 
 
 class Conditioner:
-    def __init__(self, scan: Scan, tags: Mapping[str, Tag], states: Collection[str]) -> None:
+    def __init__(
+        self, scan: Scan, tags: Mapping[str, Tag], states: Collection[str], results: Collection[str] = ()
+    ) -> None:
+        """States among `results` may show for a single poll, so a sample takes their latest good one."""
         method = (
             k.PICK if scan.ratio == 1 else {"none": k.PICK, "mean": k.MEAN, "lowpass": k.LOWPASS}[scan.filter]
         )
@@ -57,7 +60,7 @@ class Conditioner:
                         if tag.spikes
                         else (0, 0, 0)
                     ),
-                    k.PICK if name in states else method,
+                    (k.LATEST if name in results else k.PICK) if name in states else method,
                 )
                 for name, tag in tags.items()
             ],

@@ -51,8 +51,11 @@ class Engine:
         """Tags, block outputs, alarms and hints: the columns that users know."""
         self.latest = np.full(len(self.columns), np.nan)
         """The last sample of each column."""
+        results = {name for block in config.blocks.values() for name in block.unfiltered()}
         self._conditioners = {
-            name: Conditioner(scan, {tag: config.tags[tag] for tag in config.tags_of[name]}, config.states)
+            name: Conditioner(
+                scan, {tag: config.tags[tag] for tag in config.tags_of[name]}, config.states, results
+            )
             for name, scan in config.scans.items()
         }
         self._first = {scan: self.columns[tags[0]] for scan, tags in config.tags_of.items()}
