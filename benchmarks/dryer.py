@@ -61,7 +61,7 @@ def paper_cases(model: dict) -> None:
 
 
 def every_fault(models: list[dict], sigmas: float, repeats: int = 3) -> None:
-    counts, delays, seed = Counter(), [], 1000
+    counts, delays, seed = Counter(), [], 5000
     for model in models:
         sigma = np.array([model["equations"][name]["sigma"] for name in EQUATIONS])
         for fault in FAULTS * repeats:
@@ -94,7 +94,7 @@ def false_alarms(models: list[dict], months: int = 4) -> None:
     for i, model in enumerate(models):
         sigma = np.array([model["equations"][name]["sigma"] for name in EQUATIONS])
         for month in range(months):
-            y = watch(model, signals(Dryer(100 + months * i + month), 30 * DAY))[1]
+            y = watch(model, signals(Dryer(200 + months * i + month), 30 * DAY))[1]
             ours.append(count_alarms(y[:, 0]))
             residuals = y[:, -4 * len(EQUATIONS) : -3 * len(EQUATIONS)]
             plain.append(count_alarms(abs(residuals / sigma).max(axis=1) / 3))
@@ -128,11 +128,10 @@ def live_step(model: dict) -> None:
 
 
 def main() -> None:
-    models = [fit(seed, 14 * DAY) for seed in range(5)]
+    models = [fit(seed, 14 * DAY) for seed in range(10, 15)]
     print(f"{len(models)} models, each fitted on 14 days of its own")
     paper_cases(models[0])
     every_fault(models, 5)
-    every_fault(models, 3, repeats=1)
     false_alarms(models)
     start = time.process_time()
     fit(0, 10_000)

@@ -25,7 +25,7 @@ ANY = 2
 """In a fault's signs: the residual may or may not move."""
 MARGIN = 0.05
 """The share of its range by which a signal may leave it before it counts as outside."""
-DOUBT = 0.25
+DOUBT = 0.1
 """The standard error of an extrapolation, as a share of it."""
 UNCONFIRMED, RULED_OUT, CONTRADICTED = 5.0, 1e6, 1e9
 """Added to a cause's misfit for each residual that has not fired although the cause moves it, that is far too

@@ -7,7 +7,7 @@ from scipy.special import stdtrit
 from offnominal.blocks.calibration import Cusums, fit_cusums
 from offnominal_kernels import Floats
 
-TAILS = 30
+TAILS = 8
 """Degrees of freedom of a window's sum. Maps are worse where the plant seldom goes: a fat tail."""
 
 
@@ -22,7 +22,7 @@ def reach(residual: Floats, memory: int) -> float:
 
 def _slack(z: Floats) -> float:
     """From 1 σ for white noise up to 3 σ for an error that lasts, which no sum can tell from a fault."""
-    return min(1 + 2.5 * float(np.std(_averaged(z, 30))) / max(float(z.std()), 1e-9), 3.0)
+    return min(1 + 3 * float(np.std(_averaged(z, 30))) / max(float(z.std()), 1e-9), 3.0)
 
 
 def _wander(z: Floats, slack: float, chance: float) -> float:
