@@ -130,6 +130,7 @@ def test_white_signals_get_order_zero(tmp_path):
     ("data", "cause"),
     [
         (plant(0, 50), "too little data"),
+        ({**plant(0, 900), "d": np.where(np.arange(900) % 5, np.nan, np.arange(900))}, "in succession"),
         ({**plant(0, 500), "d": np.ones(500)}, "d never changes"),
     ],
 )

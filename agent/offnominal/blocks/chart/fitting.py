@@ -50,6 +50,8 @@ def _learn(settings: "ChartSettings", training: Training, rate: float) -> dict[s
 
     period, factor = training.period, allowance(points)
     if settings.method == "cusum":
+        # The whole budget rests on this one tail, with no others to average its error out.
+        factor = 1.08 * factor**1.5
         clip, limit = clip_and_limit(lambda clip: statistic(clip=clip), period, rate, settings.slack, factor)
         return {**values, "clip": clip, "limit": limit}
     if settings.method == "ewma":

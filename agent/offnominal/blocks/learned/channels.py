@@ -92,7 +92,7 @@ def find_channels(z: Floats, drifting: Sequence[int] | None) -> Channels:
             memory[j] = memory_of(left)
             now[:, j] /= max(float(left.std()), 1e-3)
         else:
-            step = max(float(np.sqrt(np.nanmean(np.diff(z[:, j]) ** 2))), 1e-6)
+            step = max(float(np.sqrt(np.mean(np.diff(z[known[:, j], j]) ** 2))), 1e-6)
             now[j, j], before[j, j], memory[j] = 1 / step, -1 / step, 1
     spans, changes = _spans(len(complete), memory.max()), [j for j in slow if j not in partners]
     # A mean over n samples typically reaches its limit at 5 / √n sigmas.
