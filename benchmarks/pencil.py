@@ -17,15 +17,16 @@ HEALTHY = np.full(18_000, 108.0)
 
 def accuracy(folder):
     print(f"\nThe linear screen at a signal-to-noise ratio of 30: worst error of {SEEDS} seeds")
-    print("inputs  memory   noise terms  rate_feed_flow (108)  pole_1 (108)  pole_2 (144)  ramp to 257")
+    print("inputs  minutes  noise terms  rate_feed_flow (108)  pole_1 (108)  pole_2 (144)  ramp to 257")
     ramp = np.interp(np.arange(12_000) / 300, [5, 35], [108, 257])
-    for inputs, memory in ((3, ""), (8, ""), (3, "30 s"), (8, "30 s")):
-        config = configure(folder, configuration(inputs, memory and f"memory: {memory}"))
+    for inputs, minutes in ((3, 1), (8, 1), (3, 3)):
+        config = configure(folder, configuration(inputs))
         errors = {"fitted": [], "zero": []}
         for seed in range(SEEDS):
             rng = np.random.default_rng([inputs, seed])
             model = fitted(config, linear_screen(rng, HEALTHY, inputs)).models["screen"]
-            steady, rising = linear_screen(rng, HEALTHY, inputs), linear_screen(rng, ramp, inputs)
+            steady = linear_screen(rng, np.tile(HEALTHY, minutes), inputs)
+            rising = linear_screen(rng, ramp, inputs)
             for label, terms in (("fitted", model["noise_terms"]), ("zero", [0, 0])):
                 models = {"screen": {**model, "noise_terms": terms}}
                 signals = replayed(config, steady, models)[0]
@@ -36,10 +37,10 @@ def accuracy(folder):
         for label, rows in errors.items():
             cells = ["unknown" if np.isnan(e) else f"{e:.1%}" for e in np.abs(rows).max(axis=0)]
             print(
-                f"{inputs:6}  {memory or 'default':7}  {label:11}  {cells[0]:>20}  {cells[1]:>12}  "
-                f"{cells[2]:>12}  {'' if memory else cells[3]:>11}"
+                f"{inputs:6}  {minutes:7}  {label:11}  {cells[0]:>20}  {cells[1]:>12}  "
+                f"{cells[2]:>12}  {cells[3]:>11}"
             )
-    print("Steady figures are medians over a minute (target 3 %); the ramp's is its worst sample (10 %).")
+    print("Steady figures are medians over the minutes (target 3 %); the ramp's is its worst sample (10 %).")
 
 
 def still_day(folder):

@@ -30,21 +30,22 @@ def simulated(seed, fault, seconds, step=1):
 
 
 def variants():
-    """A label, the configuration, how many of the plant's rows make a poll, and the seconds to fit on."""
+    """A label, the configuration, the plant's rows to a poll, and what goes on while it is fitted."""
     text = example("screen").read_text(encoding="utf-8")
-    yield "300 Hz", text, 1, 120
+    yield "300 Hz", text, 1, "throughput_steps"
+    # Fitted on steps, a block at 1 Hz would take steady running for no excitation at all.
     slow = text.replace("memory: 3 s", "memory: 10 s").replace("max_gap: 1 s", "max_gap: 3 s")
-    yield "1 Hz, means of 300 polls", slow.replace("300 Hz}", "300 Hz, sample: 1 s, filter: mean}"), 1, 300
+    yield "1 Hz, means of 300 polls", slow.replace("300 Hz}", "300 Hz, sample: 1 s, filter: mean}"), 1, None
     # At this rate a spike filter would hold back every true change for seconds.
     unfiltered = re.sub(r", spikes: {.*?}", "", slow).replace("300 Hz}", "1 s}")
-    yield "1 Hz, single polls", unfiltered, 300, 300
+    yield "1 Hz, single polls", unfiltered, 300, None
 
 
 def main(folder):
     for label, text, step, training in variants():
         config = configure(folder, text)
         period = config.scans["fast"].period
-        models = fitted(config, simulated(1000, "throughput_steps", training, step)).models
+        models = fitted(config, simulated(1000, training, 120 if training else 300, step)).models
 
         def first_times(fault, seconds, seeds, config=config, models=models, step=step, period=period):
             """Seeds × indicators: seconds from the fault to the first sample at which each is on."""
