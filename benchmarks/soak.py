@@ -1,6 +1,6 @@
 """A million cycles of `run`, with faults, reloads, alarms and requests. It takes about ten minutes.
 
-Two fast scans poll libmodbus, which is killed and stalled now and then. A third reads OPC UA and Modbus through
+Two fast scans poll libmodbus, which is killed and stalled now and then. A third reads both protocols through
 lines that are cut. An argument sets the number of cycles; only polls that were really made count.
 """
 

@@ -1,6 +1,9 @@
 import asyncio
+import os
 import shutil
+import signal
 import socket
+from asyncio.subprocess import PIPE
 from contextlib import asynccontextmanager
 
 import aiohttp
@@ -10,6 +13,7 @@ from tests.connections.support import asynchronous, until
 from tests.peers import free_port, require
 from tests.peers.proxy import swallow
 from tests.service.bench import bench
+from tests.support import COMMAND
 
 
 async def get(url, method="GET", **options):
@@ -126,3 +130,26 @@ async def test_the_page_updates_itself_loads_nothing_else_and_shows_when_it_is_o
             assert await browser("/se/log", type="browser") == []
             assert await value("document.getElementById('lost').hidden")
         await until(lambda: value("document.getElementById('lost').offsetHeight > 0"))
+
+
+@asynchronous
+async def test_a_kept_demo_serves_its_page_and_ctrl_c_leaves_nothing_behind(tmp_path):
+    demo = await asyncio.create_subprocess_exec(
+        *COMMAND,
+        "demo",
+        "--keep",
+        stdout=PIPE,
+        stderr=PIPE,
+        env=os.environ | {"TMPDIR": str(tmp_path)},
+        process_group=0,
+    )
+    try:
+        while b"Status page: " not in (line := await demo.stdout.readline()):
+            assert line, await demo.stderr.read()
+        assert "heavy_feed" in (await get(line.split()[-1].decode()))[1]
+        assert list(tmp_path.glob("*/decanter.state"))
+    finally:
+        os.killpg(demo.pid, signal.SIGINT)
+        _, errors = await demo.communicate()
+    assert (demo.returncode, errors) == (0, b"")
+    assert not list(tmp_path.iterdir())

@@ -1,0 +1,104 @@
+"""The unit, the installer and the kernel cache. `make bench ONLY=install` installs the real wheels."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import sysconfig
+import zipfile
+from pathlib import Path
+
+import pytest
+
+from tests.support import ROOT
+
+UNIT = "offnominal@.service"
+
+
+def needs(program):
+    return pytest.mark.skipif(not shutil.which(program), reason=f"{program} is not installed")
+
+
+def run(*command, **options):
+    return subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
+
+
+@needs("systemd-analyze")
+@pytest.mark.parametrize("serial", [False, True])
+def test_the_unit_is_valid_and_hardened(tmp_path, serial):
+    unit = tmp_path / UNIT
+    # Appended, since `security` does not look for drop-ins beside a file.
+    unit.write_text(
+        "\n".join((ROOT / "systemd" / name).read_text() for name in [UNIT, *["serial.conf"] * serial])
+    )
+    verdict = run("systemd-analyze", "verify", "--recursive-errors=no", unit)
+    assert (verdict.returncode, verdict.stdout + verdict.stderr) == (0, "")
+    report = run("systemd-analyze", "security", "--offline=true", unit).stdout
+    assert float(re.search(r"exposure level for \S+ ([\d.]+)", report)[1]) <= 2.5
+
+
+def small_bundle(folder, version, requires=""):
+    """The real installer, with pip and a tiny wheel in place of 200 MB of libraries."""
+    shutil.rmtree(folder, ignore_errors=True)
+    shutil.copytree(ROOT / "systemd", folder)
+    (folder / "platform").write_text(
+        f"Python {sysconfig.get_python_version()} on {sysconfig.get_platform()}\n"
+    )
+    (folder / "wheels").mkdir()
+    pips = list(Path(sysconfig.get_path("stdlib")).glob("ensurepip/_bundled/pip-*.whl"))
+    pips += Path("/usr/share/python-wheels").glob("pip-*.whl")
+    if not pips:
+        pytest.skip("this Python has no wheel of pip")
+    shutil.copy(pips[0], folder / "wheels")
+    with zipfile.ZipFile(folder / f"wheels/offnominal-{version}-py3-none-any.whl", "w") as wheel:
+        wheel.writestr("offnominal.py", f"def main(): print('offnominal {version}')")
+        for name, text in {
+            "METADATA": f"Metadata-Version: 2.1\nName: offnominal\nVersion: {version}\n{requires}",
+            "WHEEL": "Wheel-Version: 1.0\nRoot-Is-Purelib: true\nTag: py3-none-any\n",
+            "entry_points.txt": "[console_scripts]\noffnominal = offnominal:main\n",
+            "RECORD": "",
+        }.items():
+            wheel.writestr(f"offnominal-{version}.dist-info/{name}", text)
+    return folder / "install.sh"
+
+
+@needs("systemd-sysusers")
+def test_the_installer_installs_upgrades_and_leaves_a_working_release_when_it_fails(tmp_path):
+    root, bundle = tmp_path / "a root", tmp_path / "a bundle"
+    bare = {"PATH": os.environ["PATH"], "PIP_CONFIG_FILE": os.devnull}
+
+    def install(script):
+        return run(script, "--root", root, "--python", sys.executable, env=bare)
+
+    def version():
+        return run(root / "usr/local/bin/offnominal", env=bare).stdout.strip()
+
+    done = install(small_bundle(bundle, "1"))
+    assert (done.returncode, version()) == (0, "offnominal 1"), done.stderr
+    assert (root / "etc/passwd").read_text().startswith("offnominal:")
+    assert (root / "etc/systemd/system" / UNIT).read_text() == (ROOT / "systemd" / UNIT).read_text()
+    assert (root / "etc/offnominal").stat().st_mode & 0o777 == 0o750
+    (root / "etc/offnominal/dryer.yaml").write_text("mine")
+    assert (install(small_bundle(bundle, "2")).returncode, version()) == (0, "offnominal 2")
+    assert "is unchanged" in install(small_bundle(bundle, "3", "Requires-Dist: numpy\n")).stderr
+    (bundle / "platform").write_text("Python 3.99 on linux-vax\n")
+    assert "is for Python 3.99 on linux-vax" in install(bundle / "install.sh").stderr
+    assert version() == "offnominal 2"
+    assert len(list((root / "opt/offnominal/releases").iterdir())) == 2
+    assert (root / "etc/offnominal/dryer.yaml").read_text() == "mine"
+
+
+def test_a_kernel_cache_that_a_power_cut_emptied_is_made_again(tmp_path):
+    (tmp_path / "small.py").write_text(
+        "from offnominal_kernels import kernel\n@kernel\ndef twice(x): return 2 * x"
+    )
+    script = """if True:
+        import importlib, pathlib, small
+        for damaged in (False, False, True, False):
+            for path in pathlib.Path("cache").rglob("*.nb?") if damaged else ():
+                path.write_bytes(b"")
+            print(importlib.reload(small).twice(2), sum(small.twice.stats.cache_hits.values()), end="; ")
+    """
+    done = run(sys.executable, "-c", script, cwd=tmp_path, env=os.environ | {"NUMBA_CACHE_DIR": "cache"})
+    assert done.stdout == "4 0; 4 1; 4 0; 4 1; ", done.stderr
