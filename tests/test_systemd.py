@@ -38,7 +38,7 @@ def test_the_unit_is_valid_and_hardened(tmp_path, serial):
     assert float(re.search(r"exposure level for \S+ ([\d.]+)", report)[1]) <= 2.5
 
 
-def small_bundle(folder, version, requires=""):
+def small_bundle(folder, version):
     """The real installer, with pip and a tiny wheel in place of 200 MB of libraries."""
     shutil.rmtree(folder, ignore_errors=True)
     shutil.copytree(ROOT / "systemd", folder)
@@ -54,7 +54,7 @@ def small_bundle(folder, version, requires=""):
     with zipfile.ZipFile(folder / f"wheels/offnominal-{version}-py3-none-any.whl", "w") as wheel:
         wheel.writestr("offnominal.py", f"def main(): print('offnominal {version}')")
         for name, text in {
-            "METADATA": f"Metadata-Version: 2.1\nName: offnominal\nVersion: {version}\n{requires}",
+            "METADATA": f"Metadata-Version: 2.1\nName: offnominal\nVersion: {version}\n",
             "WHEEL": "Wheel-Version: 1.0\nRoot-Is-Purelib: true\nTag: py3-none-any\n",
             "entry_points.txt": "[console_scripts]\noffnominal = offnominal:main\n",
             "RECORD": "",
@@ -81,7 +81,8 @@ def test_the_installer_installs_upgrades_and_leaves_a_working_release_when_it_fa
     assert (root / "etc/offnominal").stat().st_mode & 0o777 == 0o750
     (root / "etc/offnominal/dryer.yaml").write_text("mine")
     assert (install(small_bundle(bundle, "2")).returncode, version()) == (0, "offnominal 2")
-    assert "is unchanged" in install(small_bundle(bundle, "3", "Requires-Dist: numpy\n")).stderr
+    next(bundle.glob("wheels/pip-*")).write_bytes(b"cut short in copying")
+    assert "is unchanged" in install(bundle / "install.sh").stderr
     (bundle / "platform").write_text("Python 3.99 on linux-vax\n")
     assert "is for Python 3.99 on linux-vax" in install(bundle / "install.sh").stderr
     assert version() == "offnominal 2"
