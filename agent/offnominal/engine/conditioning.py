@@ -12,6 +12,7 @@ from offnominal_kernels import Floats
 from offnominal_kernels import conditioning as k
 
 STOPBAND_DB = 55
+_METHODS = {"none": k.PICK, "mean": k.MEAN, "lowpass": k.LOWPASS}
 
 
 def lowpass(ratio: int) -> Floats:
@@ -42,30 +43,22 @@ def filter_delay(scan: Scan) -> float:
     return float(polls * scan.poll)
 
 
+def _checks(tag: Tag, poll: float) -> list[float]:
+    low, high = tag.range or (-sys.float_info.max, sys.float_info.max)
+    frozen = math.ceil(tag.frozen / poll - 1e-9) if tag.frozen else math.inf
+    spikes = (tag.spikes.window, tag.spikes.sigmas, tag.spikes.min_size) if tag.spikes else (0, 0, 0)
+    return [low, high, frozen, *spikes]
+
+
 class Conditioner:
     def __init__(
         self, scan: Scan, tags: Mapping[str, Tag], states: Collection[str], results: Collection[str] = ()
     ) -> None:
         """States among `results` may show for a single poll, so a sample takes their latest good one."""
-        method = (
-            k.PICK if scan.ratio == 1 else {"none": k.PICK, "mean": k.MEAN, "lowpass": k.LOWPASS}[scan.filter]
-        )
-        self._rules = np.array(
-            [
-                (
-                    *(tag.range or (-sys.float_info.max, sys.float_info.max)),
-                    math.ceil(tag.frozen / scan.poll - 1e-9) if tag.frozen else math.inf,
-                    *(
-                        (tag.spikes.window, tag.spikes.sigmas, tag.spikes.min_size)
-                        if tag.spikes
-                        else (0, 0, 0)
-                    ),
-                    (k.LATEST if name in results else k.PICK) if name in states else method,
-                )
-                for name, tag in tags.items()
-            ],
-            dtype=np.float64,
-        )
+        method = k.PICK if scan.ratio == 1 else _METHODS[scan.filter]
+        unfiltered = {name: k.LATEST if name in results else k.PICK for name in states}
+        rules = [[*_checks(tag, scan.poll), unfiltered.get(name, method)] for name, tag in tags.items()]
+        self._rules = np.array(rules, dtype=np.float64)
         self._sections = lowpass(scan.ratio) if method == k.LOWPASS else np.zeros((2, 6))
         self._ratio = scan.ratio
         # A mean needs all its polls. The others give a sample at the very first one.
