@@ -46,7 +46,7 @@ def _ref(settings: type[Settings]) -> Schema:
 def schema() -> Schema:
     blocks = [settings_of(kind) for kind in BLOCKS]
     addresses = [protocol.address for protocol in PROTOCOLS.values()]
-    classes = [Document, *_SECTIONS.values(), *PROTOCOLS.values(), *addresses, *blocks]
+    classes: list[type[Settings]] = [Document, *_SECTIONS.values(), *PROTOCOLS.values(), *addresses, *blocks]
     definitions = _tidy(models_json_schema([(each, "validation") for each in classes])[1]["$defs"])
     root: Schema = definitions.pop("Document")
 
