@@ -109,6 +109,7 @@ class Plan:
                 speakers.append((self.blocks[name], [self.columns[signal] for signal in signals]))
 
         def explain(row: Floats) -> str:
-            return "; ".join(filter(None, (block.explain(row[columns]) for block, columns in speakers)))
+            said = dict.fromkeys(block.explain(row[columns]) for block, columns in speakers)
+            return "; ".join(filter(None, said))
 
         return Entry(settings, formulas, explain)

@@ -119,14 +119,12 @@ def _trial(settings: "ModesSettings", training: Training, model: dict[str, Any],
     mode, judged = y[:, k.MODE], np.isfinite(y[:, k.NO_MODE])
     named = np.isfinite(mode)
     misfit = float(y[judged, k.NO_MODE].mean()) if judged.any() else 1.0
-    text = (
-        f"{which}, it switches {np.count_nonzero(np.diff(mode[named]))} times, and no mode fits {misfit:.1%}"
-    )
-    compared = named & (labels >= 0)
-    right = float((mode[compared] == labels[compared] + 1).mean()) if compared.any() else 1.0
-    text += " of the time." + f" It names the labelled mode in {right:.1%} of settled samples." * bool(
-        compared.any()
-    )
+    count, compared, right = np.count_nonzero(np.diff(mode[named])), named & (labels >= 0), 1.0
+    text = f"{which}, it makes {count} switch{'' if count == 1 else 'es'}. "
+    text += f"In {misfit:.1%} of samples no mode fits."
+    if compared.any():
+        right = float((mode[compared] == labels[compared] + 1).mean())
+        text += f" It names the labelled mode in {right:.1%} of settled samples."
     series = [Series("mode", run.times, mode, "steps")]
     series += [Series("label", run.times, np.where(labels >= 0, labels + 1, np.nan))] * bool(compared.any())
     errors = [
