@@ -60,6 +60,9 @@ class Block(ABC):
     watched: str | None = None
     """An output that holds a code. Each change of it is an event, worded by `explain`."""
 
+    longest_pause = 0.0
+    """Seconds of downtime that count as only a short gap, where a long one would wipe what it gathered."""
+
     @abstractmethod
     def step(self, times: Floats, x: Floats, y: Floats) -> None:
         """Fill all of `y` (rows × outputs) from `x` (rows × reads), NaN being unknown in both.

@@ -1,6 +1,5 @@
 """Restarts of the engine through the real files, on a clock that the test sets."""
 
-import asyncio
 import json
 import time
 from types import SimpleNamespace
@@ -201,11 +200,11 @@ async def test_a_disk_that_hangs_delays_no_scan_and_no_stop(tmp_path, monkeypatc
 
     async with bench(tmp_path) as b:
         monkeypatch.setattr(snapshot, "replace", hang)
-        async with b.service():
+        async with b.service() as service:
             await b.beats(3)
             b.values["switch"] = 1
             await b.holds("alarms.switched.write", 1)
         assert hung
         monkeypatch.undo()
         hung.clear()
-        await asyncio.sleep(0.05)
+        await service.station.reporter.close(60)

@@ -43,6 +43,8 @@ def _maps(network: Network, model: Model) -> tuple[Ints, Floats, Floats]:
 
 
 class BalanceBlock(Block):
+    # After longer, its delay lines would be too far out of step.
+    longest_pause = 300.0
     watched = "cause"
 
     def __init__(self, network: Network, causes: Sequence[Cause], model: Model, max_gap: int) -> None:

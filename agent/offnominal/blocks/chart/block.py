@@ -18,6 +18,8 @@ _SIDES = {"both": 0, "up": 1, "down": -1}
 
 
 class ChartBlock(Block):
+    longest_pause = float("inf")
+
     def __init__(self, settings: "ChartSettings", period: float, values: Mapping[str, float]) -> None:
         """`values` has healthy and limit, sigma unless the rule is relative, and may have clip."""
         method, healthy, limit = settings.method, values["healthy"], values["limit"]

@@ -17,6 +17,8 @@ def _unit(rows: Floats) -> Floats:
 
 
 class LearnedBlock(Block):
+    longest_pause = float("inf")
+
     def __init__(self, model: Model, names: Sequence[str], max_gap: int, max_missing: int) -> None:
         m, G = len(names), np.array(model["filter"], float)
         charts = np.column_stack([model["span"], model["base"], model["limit"]]).astype(float)

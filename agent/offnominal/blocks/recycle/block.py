@@ -78,6 +78,8 @@ def _hint_rules(settings: RecycleSettings, model: Model, process: Process) -> li
 
 
 class RecycleBlock(Block):
+    # After longer, its delay lines would be too far out of step.
+    longest_pause = 300.0
     watched = "rejected"
 
     def __init__(self, settings: RecycleSettings, model: Model, period: float) -> None:

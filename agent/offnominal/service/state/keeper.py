@@ -37,6 +37,7 @@ class Keeper:
         self.saved_at: float | None = None
         self._polled: dict[str, float] = {}
         """When each scan last polled, on the monotonic clock."""
+        self._allowed: dict[str, int] = {}
         self._carrying: dict[str, float] = {}
         """Hints that are to go on from their last value, and until when."""
         self._due, self._changed = 0.0, False
@@ -73,7 +74,9 @@ class Keeper:
             self._polled = {
                 scan: at - offset for scan, at in saved.polled.items() if scan in engine.config.scans
             }
-            lost = resume.miss(engine, {scan: self._missed(scan, now) for scan in self._polled}, found.cold)
+            self._allowed = resume.allowances(engine, max(downtime, 0.0) * self._speed)
+            missed = {scan: self._missed(scan, now) for scan in self._polled}
+            lost = resume.miss(engine, missed, self._allowed, found.cold)
             for name, memory in self._memories.items():
                 if engine.scan_of[name] in lost and memory[SHOWN] == NORMAL:
                     memory[SHOWN] = UNKNOWN
@@ -84,6 +87,7 @@ class Keeper:
         old, self.layout = self.layout, layout
         found = resume.restore(layout, Snapshot(0.0, {}, old.view()), None)
         resume.carry_over(layout.engine, old.engine, found)
+        self._allowed = resume.allowances(layout.engine, 0.0)
         waiting, self._carrying = self._carrying, {}
         self._carry_on({n for n in found.hints if n in waiting or old.engine.state_of(n) == "normal"}, 0.0)
         self.shelves.resume(layout.engine, self.shelves.listed())
@@ -96,7 +100,7 @@ class Keeper:
     def first_poll(self, scan: str) -> None:
         """Called ahead of a new scanner's first row, which may have had to wait for its connection."""
         if scan in self._polled and (count := self._missed(scan, time.monotonic())):
-            resume.miss(self.layout.engine, {scan: count})
+            resume.miss(self.layout.engine, {scan: count}, self._allowed)
 
     def _missed(self, scan: str, now: float) -> int:
         """Counts them as done. The poll that is about to come stands for the last that was due."""

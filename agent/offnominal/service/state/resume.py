@@ -1,13 +1,15 @@
 """Puts earlier state into a new engine, after a restart or a reload.
 
 Downtime is an outage like any other: the polls that were missed go through the engine as unknown. So filters
-widen their uncertainty, delay lines move on, and samples keep their phase.
+widen their uncertainty, delay lines move on, and samples keep their phase. Only a block that a long gap
+would wipe, such as a CUSUM, is shown no more of it than it rides through.
 """
 
 import math
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 
@@ -19,6 +21,7 @@ from offnominal_kernels.advice import LATCH, SHOWN, TIMER
 
 MOST_SAMPLES = 20_000
 """Of a longer gap only this many are run. By then every block has noticed."""
+DEFAULT_GAP = 10
 CLOCK_SLACK = 5.0
 _CELLS = 500_000
 
@@ -122,9 +125,26 @@ def _same_tag(new: Engine, old: Engine, tag: str) -> bool:
     return a == b
 
 
-def miss(engine: Engine, polls: Mapping[str, int], cold: Iterable[str] = ()) -> set[str]:
+def allowances(engine: Engine, downtime: float) -> dict[str, int]:
+    """For the blocks that pause through this downtime, how many unknown samples they are shown at most."""
+    found = {}
+    for name, block in engine.blocks.items():
+        if downtime < block.longest_pause:
+            max_gap, period = (
+                getattr(engine.config.blocks[name], "max_gap", None),
+                engine.parts[f"block:{name}"].period,
+            )
+            # Half, since the first real samples may be unknown too.
+            found[name] = (DEFAULT_GAP if max_gap is None else int(max_gap / period)) // 2
+    return found
+
+
+def miss(
+    engine: Engine, polls: Mapping[str, int], allowed: dict[str, int], cold: Iterable[str] = ()
+) -> set[str]:
     """Let these many polls of each scan go by, and return the scans that lost a sample by it.
 
+    It uses up what is `allowed`.
     The `cold` parts stay as they are. So do alarms and hints: nobody saw what a filter predicted meanwhile.
     """
     parts, config = engine.parts, engine.config
@@ -136,8 +156,13 @@ def miss(engine: Engine, polls: Mapping[str, int], cold: Iterable[str] = ()) -> 
         ratio, tags = config.scans[scan].ratio, len(config.tags_of[scan])
         count = min(count, MOST_SAMPLES * ratio + count % ratio)
         most = max(1, min(_CELLS // tags, _CELLS * ratio // len(engine.columns)))
-        for done in range(0, count, most):
-            rows = min(most, count - done)
+        ends: dict[int, list[str]] = {}
+        for name in [name for name in allowed if config.block_scans[name] == scan]:
+            ends.setdefault(allowed[name] * ratio, []).append(f"block:{name}")
+            allowed[name] = max(0, allowed[name] - count // ratio)
+        for done, end in pairwise(sorted({*range(0, count, most), *(e for e in ends if e < count), count})):
+            untouched = {key: parts[key].save() for key in ends.get(done, ())} | untouched
+            rows = end - done
             samples, _ = engine.step({scan: (np.zeros(rows), np.full((rows, tags), math.nan))})
             if samples:
                 lost[scan] += len(samples[scan][0])
