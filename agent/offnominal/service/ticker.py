@@ -17,12 +17,15 @@ WALL_STEP = 0.5
 class Ticker:
     """Calls `on_tick(k)` at `start + k·period`. When it is late, it gives only the latest k that is due."""
 
-    def __init__(self, period: float, on_tick: Callable[[int], None]) -> None:
+    def __init__(self, period: float, on_tick: Callable[[int], None], phase: float = 0.0) -> None:
+        """Short periods keep to a grid, `phase` periods off it, so that a simulator can tick between polls."""
         self.period, self._on_tick = period, on_tick
         self._loop = asyncio.get_running_loop()
         self.start, self._next = self._loop.time(), 0
+        if period < FINE_BELOW:
+            self.start += (phase * period - self.start) % period
         self._timer = -1
-        self._handle: asyncio.Handle = self._loop.call_soon(self._fire)
+        self._handle = self._loop.call_at(self.start, self._fire)
         if period < FINE_BELOW and sys.platform == "linux":
             self._libc = ctypes.CDLL(None)
             self._timer = self._libc.timerfd_create(time.CLOCK_MONOTONIC, os.O_NONBLOCK | os.O_CLOEXEC)

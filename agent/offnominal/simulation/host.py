@@ -104,7 +104,7 @@ class Host:
             target = first + tick * stride
             due.set()
 
-        ticker = Ticker(stride * period / speed, on_tick)
+        ticker = Ticker(stride * period / speed, on_tick, phase=0.5)
         try:
             while self.time < until - period / 2:
                 await due.wait()
