@@ -122,10 +122,11 @@ def _objections(fit: Regression) -> list[Finding]:
         stated, other = ("increasing", "decreasing")[:: device.directions[found.axis]]
         signal = network.signals[device.columns[found.axis]]
         is_reversed = found.reversed < 1.2 * found.free
+        gain = 1 - np.sqrt((found.reversed if is_reversed else found.free) / found.stated)
         text = (
             f"the data contradict that {device.name} is {stated} in {signal}. As stated, "
-            f"{network.equations[found.equation]} has R² {1 - found.stated:.3f}, and with "
-            f"`{other if is_reversed else 'free'}` {1 - (found.reversed if is_reversed else found.free):.3f}."
+            f"{network.equations[found.equation]} has R² {1 - found.stated:.3f}; with "
+            f"`{other if is_reversed else 'free'}` its σ is {100 * gain:.0f} % less."
         )
         if found.stated > max(0.5, 2 * found.free):
             raise DataError(text)
