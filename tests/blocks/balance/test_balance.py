@@ -187,6 +187,7 @@ def test_useless_data_are_refused_by_name(tmp_path, change, message):
         ("a + b = flow", "a = flow", "b counts in no equation"),
         ("tank: high", "tnk: high", '"tnk" is not an equation'),
         ("drain", "fault", '"fault" is also the name'),
+        ("u: increasing", "2 * pi: increasing", "2 . pi never changes"),
         ("u: increasing", "uu: increasing", "uu"),
     ],
 )

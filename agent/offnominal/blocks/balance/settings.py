@@ -42,6 +42,8 @@ class DeviceSettings(Settings):
             )
         if len({signal.steps for signal in self.of}) < len(self.of):
             yield Mistake("of", "names one signal twice.")
+        for fixed in (signal for signal in self.of if not signal.names):
+            yield Mistake("of", f"{fixed} never changes. Name a signal.")
 
 
 class BalanceSettings(BlockSettings):
