@@ -1,7 +1,7 @@
 """A million cycles of `run`, with faults, reloads, alarms and requests. It takes about ten minutes.
 
 Two fast scans poll libmodbus, which is killed and stalled now and then. A third reads both protocols through
-lines that are cut. An argument sets the number of cycles; only polls that were really made count.
+lines that are cut. An argument sets the number of cycles.
 """
 
 import asyncio
@@ -28,7 +28,7 @@ connections: {dcs: {protocol: opcua, url: "opc.tcp://127.0.0.1:4840", security: 
 scans: {main: {poll: 1 s}}
 tags: {flow: {from: dcs, node: "nsu=urn:plant;s=Flow"}}
 """
-SPEED, CHECKS = 2, 10
+CHECKS = 10
 
 
 def extend(plant, quick, dcs):
@@ -101,7 +101,7 @@ async def soak(folder, cycles):
             bench(folder) as b,
         ):
             extend(b.plant, quick.port, dcs.port)
-            async with b.process("--speed", str(SPEED)) as agent:
+            async with b.process() as agent:
                 await agent.says("Ready")
                 process, done, began = psutil.Process(agent.pid), 0, time.monotonic()
                 while done < cycles:
@@ -111,9 +111,7 @@ async def soak(folder, cycles):
                     view = await asyncio.to_thread(ask, b.state, "status")
                     async with aiohttp.request("GET", view["http"] + rng.choice(["", "metrics"])) as reply:
                         await reply.read()
-                    done = sum(
-                        s["ticks"] - s["missed"] for name, s in view["scans"].items() if name != "main"
-                    )
+                    done = sum(s["ticks"] for name, s in view["scans"].items() if name != "main")
                     disk = sum(entry.stat().st_size for entry in b.state.glob("*.db*"))
                     used = (
                         process.memory_info().rss / 1e6,
@@ -123,6 +121,8 @@ async def soak(folder, cycles):
                     )
                     rows.append((done, *used, disk / 1e3))
     print(f"{done:,} cycles in {time.monotonic() - began:.0f} s; {len(agent.lines):,} lines of log")
+    missed = sum(s["missed"] for name, s in view["scans"].items() if name != "main")
+    print(f"{missed:,} of them had no poll, and ran on unknown values")
     print(", ".join(f"{fault} {count}" for fault, count in faults.items()))
     return np.array(rows)
 

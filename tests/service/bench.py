@@ -65,6 +65,27 @@ PLANT = {
     "heartbeat": {"period": "40 ms", "write": {"to": "plc", "holding": 20, "type": "uint16"}},
 }
 
+# Runs the command line, and names on standard error what it compiles, loads or imports once it is ready.
+OBSERVED = """
+import sys
+from numba.core import event
+from offnominal.commands import main
+from offnominal.service import notify
+
+class Compiling(event.Listener):
+    def on_start(self, _): print("LATE: numba", file=sys.stderr)
+    def on_end(self, _): pass
+
+def notified(*lines, original=notify.notify):
+    original(*lines)
+    if "READY=1" in lines:
+        print("MODULES", *sys.modules, file=sys.stderr)
+        event.register("numba:compiler_lock", Compiling())
+
+notify.notify = notified
+main()
+"""
+
 
 class Bench:
     """`plant` is the configuration, which `save` writes. `values` are the tags, and `line` is the wire."""

@@ -12,31 +12,10 @@ from offnominal.errors import UserError
 from tests.connections.support import asynchronous
 from tests.live import eventually
 from tests.peers.proxy import swallow
-from tests.service.bench import bench, systemd
+from tests.service.bench import OBSERVED, bench, systemd
 from tests.service.kills import campaign
 
 FLAGS = ["alarms.high.write_valid", "alarms.switched.write_valid", "hints.ramp.write_valid"]
-
-# Runs the command line, and names on standard error what it compiles, loads or imports once it is ready.
-OBSERVED = """
-import sys
-from numba.core import event
-from offnominal.commands import main
-from offnominal.service import notify
-
-class Compiling(event.Listener):
-    def on_start(self, _): print("LATE: numba", file=sys.stderr)
-    def on_end(self, _): pass
-
-def notified(*lines, original=notify.notify):
-    original(*lines)
-    if "READY=1" in lines:
-        print("MODULES", *sys.modules, file=sys.stderr)
-        event.register("numba:compiler_lock", Compiling())
-
-notify.notify = notified
-main()
-"""
 
 
 @asynchronous

@@ -100,6 +100,12 @@ def test_after_a_brief_pause_a_hint_goes_on_and_after_a_long_one_it_starts_from_
     assert hint[np.isfinite(hint)][0] == 10
 
 
+def test_two_restarts_in_a_row_make_no_jump_either(site):
+    site.start(after=20).keeper.save()
+    hint = site.start(after=20).poll([[10, 10]] * 20)["ramp"]
+    assert hint[np.isfinite(hint)][0] == site.before["ramp"][-1] + 0.5
+
+
 def test_a_hint_does_not_fall_back_to_the_last_save(site):
     last = site.poll([[10, 10]] * 50)["ramp"][-1]
     site.keeper._save_hints()

@@ -4,7 +4,6 @@ import json
 import math
 import os
 import time
-from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -66,6 +65,8 @@ class Keeper:
         for name, value in self._later_hints(saved.time).items():
             if name in found.hints:
                 engine.parts[f"hint:{name}"].state["memory"][LATCH] = value
+        # A restart may follow another before the hint has been valid again.
+        valid |= {name for name, end in saved.carrying.items() if name in found.hints and end > time.time()}
         self._carry_on(valid, max(downtime, 0.0))
         self.shelves.resume(engine, saved.shelves)
         self._report(found, f"saved {format_duration(round(max(downtime, 0), 1))} ago")
@@ -141,18 +142,15 @@ class Keeper:
         self._due = now + min(max(len(data) / BYTES_PER_SECOND, SHORTEST_INTERVAL), LONGEST_INTERVAL)
         self._changed, wall = False, time.time()
         polled = {scan: at + wall - now for scan, at in self._polled.items()}
-        self._reporter.first(
-            _SAVING,
-            partial(
-                self._write, partial(self.layout.write, self._path, data, wall, polled, self.shelves.listed())
-            ),
-        )
+        carrying = {hint: end + wall - now for hint, end in self._carrying.items()}
+        about = Snapshot(wall, polled, {}, self.shelves.listed(), carrying)
+        self._reporter.first(_SAVING, partial(self._write, self.layout, data, about))
 
     def failing(self) -> bool:
         return _SAVING in self._reporter.problems
 
-    def _write(self, write: Callable[[], None]) -> None:
-        write()
+    def _write(self, layout: Layout, data: bytes, about: Snapshot) -> None:
+        layout.write(self._path, data, about)
         self.saved_at = time.time()
 
     def _watch_hints(self) -> None:

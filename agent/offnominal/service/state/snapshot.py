@@ -8,7 +8,7 @@ import json
 import math
 import zlib
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from pathlib import Path
 
@@ -37,6 +37,8 @@ class Snapshot:
     parts: Mapping[str, tuple[str, State]]
     """Fingerprints and arrays."""
     shelves: Mapping[str, Shelf] = field(default_factory=dict)
+    carrying: Mapping[str, float] = field(default_factory=dict)
+    """Hints that still wait to go on from their last value, and until when they may."""
 
 
 class Layout:
@@ -75,11 +77,11 @@ class Layout:
         """The only step of a save that runs on the scan loop."""
         return b"".join([array.tobytes() for array in self._arrays])
 
-    def write(
-        self, path: Path, data: bytes, time: float, polled: Mapping[str, float], shelves: Mapping[str, Shelf]
-    ) -> None:
-        listed = {name: {"until": shelf.until, "reason": shelf.reason} for name, shelf in shelves.items()}
-        head = {"format": FORMAT, "time": time, "polled": polled, "shelves": listed}
+    def write(self, path: Path, data: bytes, about: Snapshot) -> None:
+        """`data` stands for the parts of `about`."""
+        shelves = {name: asdict(shelf) for name, shelf in about.shelves.items()}
+        head = {"format": FORMAT, "time": about.time, "polled": about.polled}
+        head |= {"shelves": shelves, "carrying": about.carrying}
         text = json.dumps(head).encode() + b"\n" + self._contents
         replace(path, text, data, zlib.crc32(data, zlib.crc32(text)).to_bytes(4))
 
@@ -102,6 +104,6 @@ def read(path: Path) -> Snapshot:
                 offset += state[name].nbytes
             parts[key] = fingerprint, state
         shelves = {name: Shelf(shelf["until"], shelf["reason"]) for name, shelf in head["shelves"].items()}
-        return Snapshot(head["time"], head["polled"], parts, shelves)
+        return Snapshot(head["time"], head["polled"], parts, shelves, head.get("carrying", {}))
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
         raise UnreadableError("is damaged") from None
