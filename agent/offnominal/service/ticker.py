@@ -18,7 +18,7 @@ class Ticker:
     """Calls `on_tick(k)` at `start + k·period`. When it is late, it gives only the latest k that is due."""
 
     def __init__(self, period: float, on_tick: Callable[[int], None], phase: float = 0.0) -> None:
-        """Short periods keep to a grid, `phase` periods off it, so that a simulator can tick between polls."""
+        """Short periods keep to a grid, `phase` periods off it, so that a simulator can tick in between."""
         self.period, self._on_tick = period, on_tick
         self._loop = asyncio.get_running_loop()
         self.start, self._next = self._loop.time(), 0
