@@ -69,6 +69,7 @@ hints:
     write_valid: {to: plc, coil: 2}
   polymer_hint:           # scheduled on the mode
     value: 1150 if feed.heavy else 950
+    limits: [900, 1200]
     unit: L/h
     write: {to: plc, holding: 214, type: float32}
     write_valid: {to: plc, coil: 5}
