@@ -62,11 +62,11 @@ def _tiles(view: Mapping[str, Any]) -> str:
     active, unknown = states.count("active"), states.count("unknown")
     return "".join(
         [
-            tile("alarms active", f"{active:,}", "active" * bool(active)),
-            tile("alarms unknown", f"{unknown:,}", "unknown" * bool(unknown)),
+            tile(f"alarm{'s' * (active != 1)} active", f"{active:,}", "active" * bool(active)),
+            tile(f"alarm{'s' * (unknown != 1)} unknown", f"{unknown:,}", "unknown" * bool(unknown)),
             share("hints valid", "hints", "state", ["valid"], ""),
             share("connections up", "connections", "up", [True], "unknown"),
-            share("scans running", "scans", "state", ["running"], "unknown"),
+            share("scans on time", "scans", "state", ["running"], "unknown"),
         ]
     )
 
