@@ -58,7 +58,7 @@ def gains(models, suffix=""):
 
 def identification():
     print("Example 2.1, 100 seeds each (wanted at 3000 samples: 95 exact, errors within 3 %)")
-    for rows in (750, 12000, 3000):
+    for rows in (750, 6000, 3000):
         fits = [fitted(block(), example(seed, rows)) for seed in SEEDS]
         models = [model for model, _ in fits]
         exact = sum((m["forward_delay"], m["recycle_delay"]) == (4, 26) for m in models)
@@ -126,9 +126,26 @@ def operated(config, model, plant, rows, closed):
     return dict(zip([*plant.columns, "prediction"], np.array(table).T, strict=True))
 
 
+class Undisturbed(Bleach):
+    dose_wait = np.inf
+
+
+def target_step(config, model, kind, seed):
+    """The overshoot within two days, the hours to nine tenths, and the mean of the second day.
+
+    The wood moves brightness all the time, so a twin without the step is subtracted.
+    """
+    step, twin = (
+        operated(config, model, kind(seed, fault, 2 * 86400), 4 * DAY, closed=True)["true_brightness"]
+        for fault in ("new_target", None)
+    )
+    response = (step - twin)[2 * DAY :] / TARGET_STEP
+    return response.max() - 1, np.argmax(response > 0.9) / 6, response[DAY:].mean()
+
+
 def bleach():
     config = load(ROOT / "config" / "bleach.yaml")
-    settings, errors, overshoots, misses, loops = config.blocks["bleach"], [], [], [], []
+    settings, errors, steps, loops = config.blocks["bleach"], [], [], []
     columns = [Bleach.columns.index(name) for name in (*settings.names, "brightness")]
     for seed in BLEACH_SEEDS:
         model = fitted(settings, Bleach(seed).advance(60 * DAY, {})[:, columns], Bleach.period)[0]
@@ -140,18 +157,8 @@ def bleach():
                 for name in ("prediction", "brightness")
             ]
         )
-        # Wood and the other doses move brightness all the time, so a twin without the step is subtracted.
-        step, twin = (
-            operated(config, model, Bleach(seed + 200, fault, 2 * 86400), 4 * DAY, closed=True)[
-                "true_brightness"
-            ][2 * DAY :]
-            for fault in ("new_target", None)
-        )
-        response = (step - twin) / TARGET_STEP
-        overshoots.append([response.max() - 1, np.argmax(response > 0.9) / 6, response[DAY:].mean()])
-        misses.append(np.sqrt(np.mean((twin - 78) ** 2)))
+        steps.append([target_step(config, model, kind, seed + 200) for kind in (Undisturbed, Bleach)])
     ours, held = np.array(errors).T
-    overshoot, hours, final = np.array(overshoots).T
     print(
         f"Bleach plant, {len(ours)} seeds, fitted on 60 d and run on 30 d; both delays exact in {sum(loops)}"
     )
@@ -159,14 +166,14 @@ def bleach():
         f"  RMSE {ours.mean():.3f}, holding the last result {held.mean():.3f}: "
         f"ratio {np.mean(ours / held):.2f}, at worst {max(ours / held):.2f} (wanted: 0.5)"
     )
-    print(
-        f"  New target: overshoot {np.median(overshoot):.1%}, at worst {overshoot.max():.1%} (wanted: 10 %)"
-    )
-    print(
-        f"    within 10 % in {sum(overshoot <= 0.1)}; nine tenths of the way after {np.median(hours):.1f} h; "
-        f"on the second day at {final.min():.1%} to {final.max():.1%}"
-    )
-    print(f"  With the hint taken up, brightness is {np.mean(misses):.2f} RMS from a steady target")
+    labels = "the other doses left alone", "operators moving the other doses meanwhile"
+    for label, (overshoot, hours, final) in zip(labels, np.transpose(steps, (1, 2, 0)), strict=True):
+        print(
+            f"  New target, {label}: overshoot {np.median(overshoot):.1%}, at worst {overshoot.max():.1%}, "
+            f"within the wanted 10 % in {sum(overshoot <= 0.1)}\n"
+            f"    nine tenths of the way after {np.median(hours):.1f} h; "
+            f"on the second day at {final.min():.1%} to {final.max():.1%}"
+        )
 
     x = np.ascontiguousarray(
         Bleach(0).advance(30 * DAY, {})[:, [*columns, Bleach.columns.index("brightness_target")]]

@@ -162,15 +162,15 @@ def _test(signal: Floats, name: str, process: Process | None, k: int, period: fl
         f"The signal lasts {format_duration(len(signal) * period)} and switches {moves:,} times between "
         f"±{signal.max():g}."
     )
-    sample, unit = time_unit(period, min(len(signal), 1000))
-    times = np.arange(len(signal))[:1000] * sample
+    sample, unit = time_unit(period, min(len(signal), 300))
+    times = np.arange(len(signal))[:300] * sample
     yield Plot(
-        "The test signal, or its start", [Series(name, times, signal[:1000], "steps")], f"time, {unit}", name
+        "The test signal, or its start", [Series(name, times, signal[:300], "steps")], f"time, {unit}", name
     )
     if process:
         response = process.effect(k, signal)
         text += f" The model expects the output to move by up to {abs(response).max():.3g} either way."
         yield Plot(
-            "What it does to the output", [Series("", times, response[:1000])], f"time, {unit}", "change"
+            "What it does to the output", [Series("", times, response[:300])], f"time, {unit}", "change"
         )
     yield Text(text)

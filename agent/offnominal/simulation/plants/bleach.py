@@ -20,8 +20,8 @@ FIRST_TOWER, SECOND_TOWER, LOOP, RETURNED = 32, 22, 32, 0.17
 MIXING = 0.3
 """The pole of the towers' outlets, where a change comes through within a couple of samples."""
 
-# Peroxide to the two towers and then caustic, in % on pulp. An operator resets each twice a day or so.
-DOSES, DOSE_MOVES, DOSE_WAIT = np.array([2.0, 2.0, 0.8, 0.8]), np.array([0.4, 0.25, 0.15, 0.15]), 12 * HOUR
+# Peroxide to the two towers and then caustic, in % on pulp. Operators move them by about DOSE_MOVES.
+DOSES, DOSE_MOVES = np.array([2.0, 2.0, 0.8, 0.8]), np.array([0.4, 0.25, 0.15, 0.15])
 # Aspen in % and freeness in ml, and what no sensor sees of brightness and tensile.
 WOOD, WANDER = np.array([60.0, 350.0, 0.0, 0.0]), np.array([5.0, 25.0, 0.4, 25.0])
 PERSISTENCE = np.exp(-1 / (HOUR * np.array([12, 8, 48, 48])))
@@ -42,6 +42,8 @@ def _bleaching(first: Floats, second: Floats, freeness: float) -> Floats:
 
 class Bleach(Plant):
     period = 3600 / HOUR
+    dose_wait: float = 12 * HOUR
+    """How many samples an operator leaves a dose alone, on average."""
     columns = (
         *("peroxide_1", "peroxide_2", "caustic_1", "caustic_2", "aspen", "freeness"),
         *("brightness", "tensile", "brightness_target", "true_brightness", "true_tensile"),
@@ -75,7 +77,7 @@ class Bleach(Plant):
         values = np.empty((rows, len(self.columns)))
         for row in values:
             since = self._row * self.period - self.at
-            resets = self.rng.random(4) < 1 / DOSE_WAIT
+            resets = self.rng.random(4) < 1 / self.dose_wait
             settings = DOSES + DOSE_MOVES * math.sqrt(3) * self.rng.uniform(-1, 1, 4)
             self._doses = np.where(resets, settings, self._doses)
             self._doses[1] = hints.get("peroxide_hint", self._doses[1])
