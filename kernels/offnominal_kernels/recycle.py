@@ -18,10 +18,12 @@ GAIN, LOOPED, TERM = range(DENOMINATOR + POLES, DENOMINATOR + POLES + 3)
 CENTRE, REACH, GAP = range(3)
 # `rules`.
 OFFSET, FARTHEST, LOOP_GAIN, MAX_GAP, WARM_UP, AHEAD, PERIOD, LAG, STAMPED, REPEATS, OVERDUE = range(11)
-GATE, WALK, FADING, POLE, NOISE, ADJUSTED, HORIZON, SLOPE, LOW, HIGH, RULES = range(11, 22)
+GATE, WALK, FADING, POLE, NOISE, ADJUSTED, HORIZON, SLOPE, LOW, HIGH, USUAL_MOVE, RULES = range(11, 23)
 # `memory`: the ring's clock, the lab tag as last seen, the latest result, and the bias with its covariance.
 NOW, WAIT, VALUE, STAMP, RUN, BROKEN, FRESH_STAMP, PENDING, ARRIVED, RESIDUAL, STRIKES = range(11)
 SAMPLED, LEVEL, PASSING, P11, P12, P22, MEMORY = range(11, 18)
+TIMING = 2
+"""Lab results leave delays, and their own times of sampling, uncertain by about this many samples."""
 OUTPUTS = ("prediction", "sigma", "coming", "heading", "bias", "residual", "rejected", "age")
 
 
@@ -78,8 +80,8 @@ def arrivals(rules: Floats, memory: Floats, times: Floats, x: Floats, ages: Floa
 
 
 @kernel
-def correct(rules: Floats, memory: Floats, sampled: float, error: float) -> float:
-    """A Kalman update of the bias with the model's error at the time of sampling.
+def correct(rules: Floats, memory: Floats, sampled: float, error: float, doubt: float) -> float:
+    """A Kalman update of the bias with the model's error at the time of sampling, give or take `doubt`.
 
     Leaves the innovation in RESIDUAL and returns its variance. An outlier is left out, unless it confirms the
     one before it or is the third on end: then the process has shifted.
@@ -90,7 +92,7 @@ def correct(rules: Floats, memory: Floats, sampled: float, error: float) -> floa
     p22 = memory[P22] * fade * fade + rules[FADING] * (1 - fade * fade)
     passing, before = memory[PASSING] * fade, memory[RESIDUAL]
     residual = memory[RESIDUAL] = error - memory[LEVEL] - passing
-    variance: float = p11 + 2 * p12 + p22 + rules[NOISE]
+    variance: float = p11 + 2 * p12 + p22 + rules[NOISE] + doubt * doubt
     gate = rules[GATE] * math.sqrt(variance)
     if not abs(error) <= rules[FARTHEST]:
         memory[STRIKES] = 1.0
@@ -118,7 +120,7 @@ def deviance(rules: Floats, memory: Floats, sampled: Floats, errors: Floats) -> 
     """−2 log likelihood of the model's errors under the bias model in `rules`, less a constant."""
     total = 0.0
     for i in range(len(errors)):
-        variance = correct(rules, memory, sampled[i], errors[i])
+        variance = correct(rules, memory, sampled[i], errors[i], 0.0)
         total += math.log(variance) + memory[RESIDUAL] ** 2 / variance
     return total
 
@@ -216,7 +218,7 @@ def recycle(
     x: Floats,
     y: Floats,
 ) -> None:
-    """Step the soft sensor. `past` is a ring of the model's output, for results to be compared with.
+    """Step the soft sensor. `past` is a ring of the model's output and of z, for results that come late.
 
     `x` holds the signals, the result, its stamp if STAMPED, and the target if an input is ADJUSTED. `y` gets
     OUTPUTS, and then the hint.
@@ -244,18 +246,22 @@ def recycle(
         memory[NOW] = now
         memory[WAIT] = rules[WARM_UP] + 1 if lost else max(memory[WAIT] - 1, 0.0)
         model = advance(terms, pipe, now, now, m, 0.0) + rules[OFFSET]
-        past[now % len(past)] = math.nan if memory[WAIT] else model
+        past[now % len(past), 0] = math.nan if memory[WAIT] else model
+        past[now % len(past), 1] = pipe[row, m]
         if memory[WAIT]:
             continue
 
         # A measurement of this very sample corrects only later ones, or the prediction would copy it.
         for late in (True, False):
             if age == age and (age != 0) == late:
-                if not 0 <= age < len(past):
+                if not 0 <= age < len(past) - TIMING:
                     memory[ARRIVED], memory[RESIDUAL], memory[STRIKES] = now, math.nan, 1.0
-                elif age <= now and not math.isnan(past[(now - int(age)) % len(past)]):
-                    memory[ARRIVED] = now
-                    correct(rules, memory, now - age, x[t, m] - past[(now - int(age)) % len(past)])
+                elif age <= now and not math.isnan(past[(now - int(age)) % len(past), 0]):
+                    memory[ARRIVED], then = now, now - int(age)
+                    # A sample from the midst of an unusually large move says more of timing than of bias.
+                    move = past[min(then + TIMING, now) % len(past), 1] - past[(then - TIMING) % len(past), 1]
+                    doubt = abs(move) - rules[USUAL_MOVE] if abs(move) > rules[USUAL_MOVE] else 0.0
+                    correct(rules, memory, now - age, x[t, m] - past[then % len(past), 0], doubt / 2)
             if late:
                 wait = now - memory[SAMPLED] if memory[SAMPLED] == memory[SAMPLED] else 0.0
                 fade = rules[POLE] ** wait

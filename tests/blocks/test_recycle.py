@@ -120,6 +120,15 @@ def test_a_late_result_is_compared_with_the_time_of_its_sample(tmp_path, sensor)
     assert np.isnan(signals["b.residual"][[100, -1]]).all()
 
 
+def test_a_sample_taken_amid_a_large_move_hardly_counts(tmp_path, sensor):
+    data = at_rest()
+    data["u"][100:], data["y"][[90, 106]] = 20, 50  # By the model, the step has just arrived at 104.
+    signals, _ = replayed(plant(tmp_path, LAB, "uvy"), data, sensor)
+    assert signals["b.residual"][106] < -3
+    assert signals["b.rejected"][106] == 0
+    assert abs(signals["b.bias"][106]) < 0.01
+
+
 def test_one_outlier_is_rejected_and_a_confirmed_shift_is_followed(tmp_path, sensor):
     data = at_rest()
     data["y"][100:125:5] = 50, 53, 50, 49, 49

@@ -15,9 +15,6 @@ OLDEST_RESULT = 2 * 86400.0
 """Seconds. A stamp that is older still is taken for a mistake."""
 REACH = 100
 """A value this many times its fitted range away from that range is no measurement."""
-LAB_MARGIN = 2
-"""Lab results leave delays uncertain by about this many samples. Allowing for a positive recycle that much
-too early falls short for a moment, where too late would overshoot."""
 WEAKEST = 3
 """An input whose gain is fewer standard deviations from zero gets no hint."""
 
@@ -73,7 +70,8 @@ def _hint_rules(settings: RecycleSettings, model: Model, process: Process) -> li
         )
     through = path.delay + path.rise(0.2, MAX_DELAY)
     if process.loop_gain >= 0 and not model["results"]["repeats"]:
-        through += LAB_MARGIN
+        # Allowing for a positive recycle too early falls short for a moment, where too late would overshoot.
+        through += k.TIMING
     return [moved, through + 1, process.effect(moved, np.ones(through + 1))[-1], *settings.limits]
 
 
@@ -90,6 +88,7 @@ class RecycleBlock(Block):
         rules[[k.LOOP_GAIN, k.GATE]] = process.loop_gain, settings.outlier_sigmas
         rules[k.MAX_GAP] = 10 if settings.max_gap is None else int(settings.max_gap / period + 1e-9)
         rules[[k.WARM_UP, k.OVERDUE]] = model["warm_up"], results["overdue"]
+        rules[k.USUAL_MOVE] = np.inf if results["repeats"] else results["usual_move"]
         rules[k.AHEAD] = process.paths[0].delay
         rules[[k.WALK, k.FADING, k.POLE, k.NOISE]] = [
             bias[key] for key in ("walk", "fading", "pole", "noise")
@@ -104,7 +103,7 @@ class RecycleBlock(Block):
         )
         memory = blank_memory(bias["variance"], bias["fading"])
         memory[k.WAIT] = rules[k.WARM_UP] + 1
-        past = np.full(oldest_result(settings, period) + 1, np.nan)
+        past = np.full((oldest_result(settings, period) + 1 + k.TIMING, 2), np.nan)
         self._arrays = terms, rules, signals, memory, pipe, past
         self.state = {"signals": signals, "memory": memory, "pipe": pipe, "past": past}
 

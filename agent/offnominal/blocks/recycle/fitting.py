@@ -18,6 +18,7 @@ from offnominal.blocks.recycle.settings import RecycleSettings
 from offnominal.blocks.training import Training
 from offnominal.findings import Text
 from offnominal_kernels import Floats
+from offnominal_kernels.recycle import TIMING
 
 SEARCHED_ROWS = 30_000
 """A longer record is searched in its liveliest parts. The coefficients come from all of it."""
@@ -116,6 +117,15 @@ def _spectra(estimate: Estimate) -> dict[str, Any]:
     }
 
 
+def _usual_move(estimate: Estimate) -> float:
+    """Of the inputs' effect around a sample. What moves up to this do to a result is in the fitted noise."""
+    process, record = estimate.process, estimate.record
+    looped = [k for k in range(len(process.paths)) if process.is_looped(k)]
+    z = np.sum([process.effect(k, process.source(k, record.signals)) for k in looped], axis=0)
+    moves = z.take(record.rows + TIMING, mode="clip") - z.take(record.rows - TIMING, mode="clip")
+    return 2 * float(moves.std())
+
+
 def model_of(settings: RecycleSettings, estimate: Estimate, deviations: report.Uncertainty) -> dict[str, Any]:
     process, record = estimate.process, estimate.record
     first, longest = process.paths[0], max(part.delay for part in process.parts)
@@ -135,6 +145,7 @@ def model_of(settings: RecycleSettings, estimate: Estimate, deviations: report.U
         "results": {
             "range": float(np.ptp(record.values)),
             "repeats": record.repeats,
+            "usual_move": _usual_move(estimate),
             "overdue": max(10, 3 * int(np.quantile(np.diff(record.sampled), 0.9))),
         },
         "bias": fit_bias(estimate),
