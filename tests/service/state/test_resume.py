@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from offnominal.engine import Engine
+from offnominal.engine import Engine, Event
 from offnominal.service.state import keeper, shelves, snapshot
 from offnominal.service.state.keeper import Keeper
 from offnominal.service.state.snapshot import Layout
@@ -111,6 +111,17 @@ def test_a_hint_does_not_fall_back_to_the_last_save(site):
     site.keeper._save_hints()
     hint = site.start(after=5).poll([[10, 10]] * 20)["ramp"]
     assert hint[np.isfinite(hint)][0] == last + 0.5
+
+
+def test_an_alarm_that_chatters_does_not_keep_another_from_being_saved_at_once(site):
+    for _ in range(300):
+        site.keeper.hear(Event(0.0, "alarm", "fast", "active"))
+        site.keeper.save_if_changed()
+    (site.folder / "state.bin").unlink()
+    for name, saved in (("fast", False), ("high", True)):
+        site.keeper.hear(Event(0.0, "alarm", name, "active"))
+        site.keeper.save_if_changed()
+        assert (site.folder / "state.bin").exists() == saved
 
 
 def test_an_alarm_that_cleared_just_before_a_kill_is_not_raised_again(site):

@@ -1,7 +1,7 @@
 """Takes entries on the scan loop, and leaves the journal and the log to a thread.
 
-A line reaches the log only after its entry is in the journal, and that only after the state is saved. So
-whatever the log shows has survived a kill.
+A line reaches the log only after its entry is in the journal, and that only after any save of the state
+that the entry prompted. So whatever the log shows has survived a kill.
 """
 
 import asyncio

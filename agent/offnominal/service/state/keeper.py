@@ -4,6 +4,7 @@ import json
 import math
 import os
 import time
+from collections import defaultdict
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -40,7 +41,11 @@ class Keeper:
         self._carrying: dict[str, float] = {}
         """Hints that are to go on from their last value, and until when."""
         self._due, self._changed = 0.0, False
-        self._promptly = Allowance(10, SHORTEST_INTERVAL)
+        # Each name has its own allowance too, or one that chatters would use up the others' prompt saves.
+        self._promptly = Allowance(100, 1.0)
+        self._promptly_for: defaultdict[str, Allowance] = defaultdict(
+            partial(Allowance, 10, SHORTEST_INTERVAL)
+        )
         self._last_hints: dict[str, float] = {}
         self._watch_hints()
 
@@ -117,7 +122,7 @@ class Keeper:
         if event.kind == "hint" and event.state != "unknown" and event.name in self._carrying:
             del self._carrying[event.name]
             self.layout.engine.carry_on(event.name, False)
-        self._changed = True
+        self._changed |= self._promptly_for[event.name].take(time.monotonic())
 
     def save_if_changed(self) -> None:
         """State that is older than an alarm's last change would undo that change at a restart."""
