@@ -4,7 +4,7 @@
   "plc": {
    "protocol": "modbus",
    "host": "127.0.0.1",
-   "port": 41039,
+   "port": 43047,
    "timeout": "20 s"
   }
  },
