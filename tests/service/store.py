@@ -1,6 +1,6 @@
 """Writes the files that later releases must open: `python -m tests.service.store`.
 
-It replaces the folder of the present format. Once a release has shipped a format, its folder must not change.
+It adds what the present format's folder lacks. What a release has shipped there must never change.
 """
 
 import asyncio
@@ -71,7 +71,8 @@ async def store_service():
 
 
 if __name__ == "__main__":
-    shutil.rmtree(FOLDER, ignore_errors=True)
     for name in BLOCKS:
-        store_block(name)
-    asyncio.run(store_service())
+        if not (FOLDER / "blocks" / name).exists():
+            store_block(name)
+    if not (FOLDER / "service").exists():
+        asyncio.run(store_service())

@@ -11,20 +11,20 @@ from offnominal.errors import UserError
 
 COMMANDS: dict[str, str] = {
     "demo": "demo",
+    "init": "init",
+    "fit": "fit",
+    "replay": "replay",
+    "design": "design",
+    "check": "check",
+    "browse": "browse",
+    "trust": "trust",
+    "record": "record",
     "run": "run",
     "status": "status",
     "events": "status",
     "shelve": "status",
     "unshelve": "status",
-    "record": "record",
     "simulate": "simulate",
-    "init": "init",
-    "browse": "browse",
-    "trust": "trust",
-    "check": "check",
-    "fit": "fit",
-    "design": "design",
-    "replay": "replay",
 }
 """Each command's function, by the module that holds it."""
 
