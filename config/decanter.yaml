@@ -49,7 +49,7 @@ alarms:
     clear: bowl.offset < 8400
     on_delay: 30 s
     off_delay: 1 min
-    message: Feed is heavier than the decanter is set for
+    message: The feed carries more solids than usual
     write: {to: plc, coil: 0}
     write_valid: {to: plc, coil: 1}
   upset:

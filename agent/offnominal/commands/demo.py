@@ -9,13 +9,13 @@ import typer
 def demo(
     plant: Annotated[
         str,
-        typer.Argument(metavar="[PLANT]", help="decanter, dryer, screen, bleach, mixer or mixer-three-tank."),
+        typer.Argument(metavar="PLANT", help="decanter, dryer, screen, bleach, mixer or mixer-three-tank."),
     ] = "decanter",
     keep: Annotated[
         bool, typer.Option("--keep", help="Then keep running, with a status page, until Ctrl-C.")
     ] = False,
 ) -> None:
-    """Start a simulated plant on loopback and the agent against it, inject a fault, and show the writes."""
+    """Show the agent catching a fault in a simulated plant, served on loopback."""
     import asyncio
     from tempfile import TemporaryDirectory
 

@@ -13,7 +13,7 @@ from offnominal.commands.options import duration
 from offnominal.errors import UserError, suggestion
 
 _WHICH = "The agent's configuration. It may be left out with --state-dir, or where there is only one agent."
-WhichAgent = Annotated[Path | None, typer.Argument(metavar="[CONFIG]", help=_WHICH, show_default=False)]
+WhichAgent = Annotated[Path | None, typer.Argument(metavar="CONFIG", help=_WHICH, show_default=False)]
 WhichAlarm = Annotated[
     list[str], typer.Argument(metavar="[CONFIG] ALARM", help=f"{_WHICH} Then the alarm's name.")
 ]

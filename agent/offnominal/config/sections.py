@@ -78,7 +78,7 @@ class Tag(Settings):
     source: Text | None = Field(None, alias="from")
     """The connection. A tag without one exists only in recordings."""
     scan: Text | None = None
-    """Its scan. May be left out when there is only one."""
+    """Its scan. Needed only if there are several."""
     column: Text | None = None
     """Its column in recordings. Default: the tag's name."""
     unit: Text = ""

@@ -75,7 +75,7 @@ def starter_text(
             f"    when: {block}.fault",
             "    message: The signals no longer behave as they did when healthy",
             "    # write: {to: plc, coil: 0}",
-            "    # write_valid: {to: plc, coil: 1}  # false while the alarm's state is unknown",
+            "    # write_valid: {to: plc, coil: 1}  # true while the alarm can be trusted",
         ]
     return "\n".join(lines) + "\n"
 
