@@ -1,5 +1,6 @@
 """What a block type is: settings that say what it reads and gives, and a block that steps."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -30,6 +31,8 @@ class Context:
     """Seconds between its samples."""
     models: Mapping[str, Model] = field(default_factory=dict)
     """What has been fitted, by block."""
+    units: Mapping[str, str] = field(default_factory=dict)
+    """Of the tags that have one."""
 
     @property
     def model(self) -> Model:
@@ -51,6 +54,19 @@ class DesignOptions:
     duration: float | None = None
     signal: str | None = None
     out: Path | None = None
+
+
+@dataclass(frozen=True)
+class Expectation:
+    """Says that an output is what a signal should read, so that the two are drawn together."""
+
+    signal: str
+    """The measured signal: a tag, or another block's output."""
+    output: str
+    """The block's output that holds the expected value."""
+    below: float = math.inf
+    above: float = math.inf
+    """How far the band reaches either side of the expected value. Infinite where there is no limit."""
 
 
 class Block(ABC):
@@ -77,6 +93,14 @@ class Block(ABC):
 
     def limits(self) -> Mapping[str, Sequence[float]]:
         """The lines that a report draws across an output."""
+        return {}
+
+    def expectations(self) -> Sequence[Expectation]:
+        """The outputs that reports and the status page draw against a measured signal."""
+        return []
+
+    def codes(self) -> Mapping[str, Mapping[int, str]]:
+        """For each output that holds a code and no quantity, what its values stand for."""
         return {}
 
 

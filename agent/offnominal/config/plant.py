@@ -95,7 +95,12 @@ class Config:
         return {name: scan or next(iter(self.scans)) for name, scan in found.items()}
 
     def context(self, block: str, models: Mapping[str, Model]) -> Context:
-        return Context(block, self.scans[self.block_scans[block]].period, models)
+        return Context(block, self.scans[self.block_scans[block]].period, models, self.units)
+
+    @cached_property
+    def units(self) -> dict[str, str]:
+        """Of the tags that have one."""
+        return {name: tag.unit for name, tag in self.tags.items() if tag.unit}
 
     def upstream(self, signals: Iterable[str]) -> tuple[set[str], set[str]]:
         """The tags and the blocks that these signals depend on."""
