@@ -17,7 +17,7 @@ import aiohttp
 import numpy as np
 import psutil
 
-from offnominal.service.status.client import ask
+from offnominal.service.show.client import ask
 from tests.live import Dials, hosted
 from tests.peers import Libmodbus
 from tests.peers.proxy import Proxy, changed

@@ -9,7 +9,7 @@ import numpy as np
 from offnominal.config import load
 from offnominal.engine import Engine
 from offnominal.service.agent import Agent
-from offnominal.service.ticker import Clock
+from offnominal.service.scan.ticker import Clock
 from offnominal.simulation.demo import ANY_PORTS, move_to_free_ports
 from offnominal.simulation.host import Host
 

@@ -7,10 +7,10 @@ import socket
 from contextlib import asynccontextmanager, suppress
 from copy import deepcopy
 
-from offnominal.service.history import journal
 from offnominal.service.lifecycle import Options, Service
-from offnominal.service.poller import alongside
-from offnominal.service.status.client import ask
+from offnominal.service.remember.history import journal
+from offnominal.service.scan.poller import alongside
+from offnominal.service.show.client import ask
 from tests.live import Dials, eventually, held, hosted
 from tests.peers.proxy import Proxy
 from tests.support import COMMAND, offnominal
@@ -70,7 +70,7 @@ OBSERVED = """
 import sys
 from numba.core import event
 from offnominal.commands import main
-from offnominal.service import notify
+from offnominal.service.show import systemd as notify
 
 class Compiling(event.Listener):
     def on_start(self, _): print("LATE: numba", file=sys.stderr)

@@ -9,9 +9,9 @@ from collections import Counter
 from contextlib import closing
 from dataclasses import dataclass, field
 
-from offnominal.service.history import journal
-from offnominal.service.poller import alongside
-from offnominal.service.state import snapshot
+from offnominal.service.remember.history import journal
+from offnominal.service.remember.state import snapshot
+from offnominal.service.scan.poller import alongside
 from tests.live import eventually
 from tests.service.bench import bench
 

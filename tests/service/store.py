@@ -18,8 +18,8 @@ from offnominal.blocks import BLOCKS
 from offnominal.config.models import load_models
 from offnominal.engine import Engine
 from offnominal.offline.fit import save_models
-from offnominal.service.state import snapshot
-from offnominal.service.status.client import ask
+from offnominal.service.remember.state import snapshot
+from offnominal.service.show.client import ask
 from tests.rig import configure, fitted, replayed
 from tests.service.bench import bench
 

@@ -49,7 +49,7 @@ async def test_a_dead_plc_keeps_the_pings_and_a_hung_scan_stops_them(tmp_path, m
             b.line.cut()
             await b.journalled("connection", "down")
             await manager.hears("WATCHDOG=1", 30)
-            service.station.agent.poller.scans["main"]._ticker.close()
+            service.supervisor.agent.poller.scans["main"]._ticker.close()
             await b.journalled("scan", "stalled")
             await asyncio.sleep(0.1)
             pings = manager.heard.count("WATCHDOG=1")

@@ -22,7 +22,7 @@ def steps(b, label):
 async def test_what_is_unchanged_keeps_its_state_its_session_and_its_flags(tmp_path):
     async with bench(tmp_path) as b, b.service() as service:
         await settled(b)
-        agent = service.station.agent
+        agent = service.supervisor.agent
         scan, events = agent.poller.scans["main"], len(b.events("alarm", "hint"))
         b.plant["alarms"]["low"] = {"when": "tank.level < 0", "unknown_delay": "1 min"}
         await b.reload(service)
@@ -58,12 +58,12 @@ async def test_a_changed_block_starts_cold_and_its_hint_does_not_jump(tmp_path):
 async def test_a_bad_file_changes_nothing(tmp_path):
     async with bench(tmp_path) as b, b.service() as service:
         await settled(b)
-        engine = service.station.agent.engine
+        engine = service.supervisor.agent.engine
         b.plant["alarms"]["high"]["when"] = "tank.levl > 50"
         await b.reload(service)
         await b.beats(2)
         assert 'Did you mean "tank.level"' in (await b.journalled("config", "refused")).detail
-        assert service.station.agent.engine is engine
+        assert service.supervisor.agent.engine is engine
         assert all(row[flag] for row in b.history for flag in FLAGS)
         assert any("reload was refused" in problem for problem in (await b.status())["problems"])
         b.plant["alarms"]["high"]["when"] = "tank.level > 70"
@@ -95,13 +95,13 @@ async def test_outputs_that_are_given_up_have_their_flags_lowered(tmp_path):
 async def test_a_changed_connection_is_replaced_and_reloads_leave_no_task_behind(tmp_path):
     async with bench(tmp_path) as b, b.service() as service:
         await settled(b)
-        tasks = len(service.station.agent._tasks)
+        tasks = len(service.supervisor.agent._tasks)
         for seconds in (21, 22, 23):
             b.plant["connections"]["plc"]["timeout"] = f"{seconds} s"
             await b.reload(service)
             await b.beats(2)
         await eventually(lambda: (b.line.accepted, b.line.open) == (4, 1) and all(map(b.held, FLAGS)))
-        await eventually(lambda: len(service.station.agent._tasks) == tasks)
+        await eventually(lambda: len(service.supervisor.agent._tasks) == tasks)
         assert len(b.events("connection")) == 4
 
 
@@ -114,7 +114,7 @@ async def test_a_stop_that_overtakes_a_reload_still_lowers_every_flag(tmp_path):
     async with bench(tmp_path) as b:
         async with b.service() as service:
             await settled(b)
-            guard, b.line.spoil = service.station.agent.guard, slowly
+            guard, b.line.spoil = service.supervisor.agent.guard, slowly
             del b.plant["alarms"]["switched"]
             b.save()
             service.reload_asked.set()
@@ -133,7 +133,7 @@ async def test_a_silent_plc_holds_up_neither_a_reload_nor_the_stop(tmp_path, mon
             b.line.spoil = swallow
             b.plant["scans"]["main"]["poll"] = "30 ms"
             await b.reload(service)
-            await eventually(lambda: service.station.agent.poller.scans["main"].timing.ticks > 2)
+            await eventually(lambda: service.supervisor.agent.poller.scans["main"].timing.ticks > 2)
         assert b.events("service")[-1].state == "stopped"
 
 

@@ -12,8 +12,8 @@ from offnominal.blocks import BLOCKS
 from offnominal.config import load
 from offnominal.config.models import load_models
 from offnominal.engine import Engine
-from offnominal.service.state import snapshot
-from offnominal.service.state.resume import restore
+from offnominal.service.remember.state import snapshot
+from offnominal.service.remember.state.resume import restore
 from tests.connections.support import asynchronous
 from tests.rig import replayed
 from tests.service.bench import bench

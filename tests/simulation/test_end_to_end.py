@@ -12,7 +12,7 @@ import pytest
 
 from offnominal.config import load
 from offnominal.offline.sources import open_for
-from offnominal.service.poller import alongside
+from offnominal.service.scan.poller import alongside
 from offnominal.simulation.plants import PLANTS, example, plant_named
 from offnominal.simulation.playback import Playback
 from tests.live import Dials, agent_for, eventually, held, hosted

@@ -10,7 +10,7 @@ from offnominal.errors import ConfigError, UserError
 
 if TYPE_CHECKING:
     from offnominal.config import Config
-    from offnominal.service.files import Recorder
+    from offnominal.service.remember.history.recorders import Recorder
 
 
 def record(
@@ -22,8 +22,8 @@ def record(
     """Save what is polled, in the form that replay and fit read. It writes nothing to the plant."""
     import asyncio
 
-    from offnominal.service.files import Recorder
     from offnominal.service.log import start_logging
+    from offnominal.service.remember.history.recorders import Recorder
 
     seconds = duration("--for", length) / checked_speed(speed)
     config = configuration(path)
@@ -41,9 +41,9 @@ async def _poll(config: "Config", recorder: "Recorder", seconds: float, speed: f
     from functools import partial
 
     from offnominal.service.log import log_link
-    from offnominal.service.poller import Poller, alongside
-    from offnominal.service.stopping import stop_on_signals, until
-    from offnominal.service.ticker import Clock
+    from offnominal.service.scan.poller import Poller, alongside
+    from offnominal.service.scan.ticker import Clock
+    from offnominal.service.stop import stop_on_signals, until
     from offnominal_kernels import Floats
 
     stop = stop_on_signals()

@@ -41,9 +41,9 @@ def run(
 
     import asyncio
 
+    from offnominal.service.directory import choose
     from offnominal.service.lifecycle import Options, serve
     from offnominal.service.log import start_logging
-    from offnominal.service.state.directory import choose
 
     options = Options(choose(path, state_dir), duration("--for", length), checked_speed(speed), record, out)
     start_logging()

@@ -114,8 +114,8 @@ def _playback(path: Path, addresses: Path | None) -> tuple["Config", "Playback"]
 async def _serve(host: "Host", speed: float, seconds: float) -> None:
     import asyncio
 
-    from offnominal.service.poller import alongside
-    from offnominal.service.stopping import stop_on_signals
+    from offnominal.service.scan.poller import alongside
+    from offnominal.service.stop import stop_on_signals
     from offnominal.simulation.display import FlagChanges, print_servers, print_written
 
     stop: asyncio.Event = stop_on_signals()

@@ -41,9 +41,9 @@ def status(
     as_json: Annotated[bool, typer.Option("--json", help="Print everything, as one JSON object.")] = False,
 ) -> None:
     """Show what a running agent is doing: alarms, hints, connections, scans and outputs."""
-    from offnominal.service.state.directory import find
-    from offnominal.service.status.client import ask
-    from offnominal.service.status.tables import summary, tables
+    from offnominal.service.directory import find
+    from offnominal.service.show.client import ask
+    from offnominal.service.show.tables import summary, tables
 
     view = ask(find(path, state_dir), "status")
     if as_json:
@@ -87,8 +87,8 @@ def events(
     from dataclasses import asdict
     from datetime import UTC, datetime
 
-    from offnominal.service.history import journal
-    from offnominal.service.state.directory import JOURNAL, find
+    from offnominal.service.directory import JOURNAL, find
+    from offnominal.service.remember.history import journal
 
     for word in kind or ():
         if word not in journal.KINDS:
@@ -134,7 +134,7 @@ def shelve(
     state_dir: StateDir = None,
 ) -> None:
     """Suppress an alarm of a running agent for a time. The shelf outlasts restarts, and ends by itself."""
-    from offnominal.service.status.tables import moment
+    from offnominal.service.show.tables import moment
 
     until = _change("shelve", words, state_dir, seconds=duration("--for", length), reason=reason)
     print(f"{words[-1]} is shelved until {moment(until)}.")
@@ -147,8 +147,8 @@ def unshelve(words: WhichAlarm, state_dir: StateDir = None) -> None:
 
 
 def _change(command: str, words: Sequence[str], state_dir: Path | None, **arguments: object) -> float | None:
-    from offnominal.service.state.directory import find
-    from offnominal.service.status.client import ask
+    from offnominal.service.directory import find
+    from offnominal.service.show.client import ask
 
     if len(words) > 2:
         raise UserError(f"Expected a configuration and one alarm, found {len(words)} arguments.")

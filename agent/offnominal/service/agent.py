@@ -8,30 +8,16 @@ from contextlib import asynccontextmanager
 from typing import Any
 
 from offnominal.config import Config
-from offnominal.config.plant import names_in
 from offnominal.connections.base import Link
 from offnominal.engine import Engine, Event
-from offnominal.errors import ConfigError, listing
-from offnominal.service.guard import Guard
-from offnominal.service.poller import Poller, alongside
-from offnominal.service.scan import Scanner, Take
-from offnominal.service.ticker import Clock
+from offnominal.service.scan.poller import Poller, alongside
+from offnominal.service.scan.scanner import Scanner, Take
+from offnominal.service.scan.ticker import Clock
+from offnominal.service.write.guard import Guard
 from offnominal_kernels import Floats
 
 LOWERING = 1.5
 """Seconds that a stop waits for the validity flags to go down."""
-
-
-def require_sources(config: Config) -> None:
-    needed = config.upstream(names_in(formula for formula, _ in config.formulas()))[0]
-    absent = [
-        tag for tag in config.tags if tag not in config.sources and (tag in needed or not config.sources)
-    ]
-    if absent:
-        raise ConfigError(
-            f"{config.path}: tags: {listing(absent[:20], 'and')} exist{'s' * (len(absent) == 1)} only in "
-            "recordings. To run live, give each a connection with `from:`, and its address."
-        )
 
 
 def _written(config: Config) -> list[str]:
@@ -154,8 +140,8 @@ class Agent:
             self._announce()
         if scan in self._unpolled:
             self._unpolled.remove(scan)
-            for prepare in self.on_first_poll:
-                prepare(scan)
+            for notice in self.on_first_poll:
+                notice(scan)
         samples, events = self.engine.step({scan: (times, polls)})
         now = time.monotonic()
         if samples:

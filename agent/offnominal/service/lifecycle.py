@@ -14,16 +14,16 @@ from offnominal import __version__
 from offnominal.config import Config
 from offnominal.engine import Engine
 from offnominal.errors import UserError
-from offnominal.service.files import Recorder, Results
-from offnominal.service.history.journal import Entry
-from offnominal.service.notify import notify, watchdog_interval
-from offnominal.service.poller import alongside
-from offnominal.service.prepare import Prepared, prepare
-from offnominal.service.state.directory import claimed
-from offnominal.service.station import Station
-from offnominal.service.status.control import answering
-from offnominal.service.status.port import Port
-from offnominal.service.stopping import in_thread, stop_on_signals, unless, until
+from offnominal.service.directory import claimed
+from offnominal.service.remember.history.journal import Entry
+from offnominal.service.remember.history.recorders import Recorder, Results
+from offnominal.service.scan.poller import alongside
+from offnominal.service.show.control import answering
+from offnominal.service.show.port import Port
+from offnominal.service.show.systemd import notify, watchdog_interval
+from offnominal.service.start import Loaded, load_engine
+from offnominal.service.stop import in_thread, stop_on_signals, unless, until
+from offnominal.service.supervisor import Supervisor
 
 STOP_WITHIN = 2.7
 """Seconds, after which the files are left as a kill would leave them."""
@@ -42,65 +42,67 @@ class Options:
 class Service:
     def __init__(self, path: Path, options: Options) -> None:
         self._path, self._options = path, options
-        self._prepare = partial(prepare, path, options.out is not None)
+        self._load = partial(load_engine, path, options.out is not None)
         self.reload_asked = asyncio.Event()
         self.ready = asyncio.Event()
-        self._files: list[Recorder | Results] = []
+        self._recorders: list[Recorder | Results] = []
 
     async def run(self, stop: asyncio.Event) -> None:
-        if (prepared := await unless(stop, in_thread(self._prepare))) is None:
+        if (loaded := await unless(stop, in_thread(self._load))) is None:
             return
         with claimed(self._options.state):
-            await self._run(prepared, stop)
+            await self._run(loaded, stop)
 
-    async def _run(self, prepared: Prepared, stop: asyncio.Event) -> None:
-        self.station = station = Station(self._options.state, prepared, self._options.speed)
+    async def _run(self, loaded: Loaded, stop: asyncio.Event) -> None:
+        self.supervisor = supervisor = Supervisor(self._options.state, loaded, self._options.speed)
         self._stop_by, last_words = float("inf"), None
         try:
-            await unless(stop, in_thread(station.resume))
+            await unless(stop, in_thread(supervisor.resume))
             if not stop.is_set():
                 with ExitStack() as files:
-                    self._open_files(files)
+                    self._open_recorders(files)
                     last_words = await self._serve(stop)
         finally:
-            await station.close(min(self._stop_by - time.monotonic(), STOP_WITHIN), last_words)
+            await supervisor.close(min(self._stop_by - time.monotonic(), STOP_WITHIN), last_words)
 
     async def _serve(self, stop: asyncio.Event) -> Entry:
-        station, agent, options = self.station, self.station.agent, self._options
-        self._port, self._scanning_since = Port(station), time.monotonic()
+        supervisor, agent, options = self.supervisor, self.supervisor.agent, self._options
+        self._port, self._scanning_since = Port(supervisor), time.monotonic()
         # What exists now stays for good, and a full collection of it would stall a fast scan.
         gc.freeze()
         try:
-            async with agent.running(), answering(station):
+            async with agent.running(), answering(supervisor):
                 await self._port.adjust()
-                async with alongside([station.tend(), self._port.keep(), self._reloads(), self._pings()]):
-                    detail = f"{self._path}, {_mode(agent.config)}; revision {station.revision}"
+                async with alongside([supervisor.tend(), self._port.keep(), self._reloads(), self._pings()]):
+                    detail = f"{self._path}, {_mode(agent.config)}; revision {supervisor.revision}"
                     detail += f", offnominal {__version__}, state in {options.state}"
-                    station.reporter.tell(Entry("service", "", "started", detail=detail))
-                    notify("READY=1", f"STATUS={station.headline()}")
+                    supervisor.reporter.tell(Entry("service", "", "started", detail=detail))
+                    notify("READY=1", f"STATUS={supervisor.headline()}")
                     self.ready.set()
                     await until(stop, options.duration / options.speed)
                     self._stop_by = time.monotonic() + STOP_WITHIN
                     notify("STOPPING=1")
                 # Now, since lowering the flags on a dead link may use up the time that is left.
-                station.keeper.save()
+                supervisor.saver.save()
         except Exception as error:
-            station.reporter.tell(Entry("service", "", "crashed", detail=repr(error)))
+            supervisor.reporter.tell(Entry("service", "", "crashed", detail=repr(error)))
             raise
         timings = [scan.timing for scan in agent.poller.scans.values()]
         detail = (
             f"{sum(t.ticks for t in timings)} ticks, of which {sum(t.missed for t in timings)} were missed"
         )
-        station.keeper.save()
+        supervisor.saver.save()
         return Entry("service", "", "stopped", detail=detail)
 
-    def _open_files(self, files: ExitStack) -> None:
-        agent = self.station.agent
+    def _open_recorders(self, files: ExitStack) -> None:
+        agent = self.supervisor.agent
         if self._options.record:
-            self._files.append(recorder := files.enter_context(Recorder(agent.config, self._options.record)))
+            self._recorders.append(
+                recorder := files.enter_context(Recorder(agent.config, self._options.record))
+            )
             agent.on_polls.append(recorder.take)
         if self._options.out:
-            self._files.append(results := files.enter_context(Results(agent.engine, self._options.out)))
+            self._recorders.append(results := files.enter_context(Results(agent.engine, self._options.out)))
             agent.on_samples.append(results.take)
             agent.on_event.append(results.hear)
 
@@ -108,11 +110,11 @@ class Service:
         """A scan that hangs stops them. One whose PLC is dead still completes its cycles."""
         interval, headline = watchdog_interval(), ""
         while True:
-            now, scans = time.monotonic(), self.station.agent.poller.scans.values()
+            now, scans = time.monotonic(), self.supervisor.agent.poller.scans.values()
             starting = now < self._scanning_since + FIRST_POLL_WITHIN
             if interval and all(s.on_time(now) if s.started.is_set() else starting for s in scans):
                 notify("WATCHDOG=1")
-            if headline != (headline := self.station.headline()):
+            if headline != (headline := self.supervisor.headline()):
                 notify(f"STATUS={headline}")
             await asyncio.sleep(min(interval or 5.0, 5.0))
 
@@ -122,25 +124,25 @@ class Service:
             self.reload_asked.clear()
             notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
             try:
-                prepared = await in_thread(self._prepare)
+                loaded = await in_thread(self._load)
             except Exception as error:
                 self._refuse(str(error) if isinstance(error, UserError) else repr(error))
             else:
-                await self.station.agent.reload(prepared.layout.engine, partial(self._adopt, prepared))
+                await self.supervisor.agent.reload(loaded.layout.engine, partial(self._adopt, loaded))
                 await self._port.adjust()
             notify("READY=1")
 
     def _refuse(self, problem: str) -> None:
-        self.station.refusal = problem
-        self.station.reporter.tell(Entry("config", str(self._path), "refused", detail=problem))
+        self.supervisor.refusal = problem
+        self.supervisor.reporter.tell(Entry("config", str(self._path), "refused", detail=problem))
 
-    def _adopt(self, prepared: Prepared) -> None:
-        old, new = self.station.keeper.layout.engine, prepared.layout.engine
-        detail = f"{_mode(new.config)}; revision {prepared.revision}"
-        self.station.reporter.tell(Entry("config", str(self._path), "reloaded", detail=detail))
-        self.station.adopt(prepared)
+    def _adopt(self, loaded: Loaded) -> None:
+        old, new = self.supervisor.saver.layout.engine, loaded.layout.engine
+        detail = f"{_mode(new.config)}; revision {loaded.revision}"
+        self.supervisor.reporter.tell(Entry("config", str(self._path), "reloaded", detail=detail))
+        self.supervisor.adopt(loaded)
         self._scanning_since = time.monotonic()
-        for file in self._files if _columns(old) != _columns(new) else ():
+        for file in self._recorders if _columns(old) != _columns(new) else ():
             file.end("the reload has changed its columns")
 
 

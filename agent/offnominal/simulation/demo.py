@@ -14,8 +14,8 @@ from offnominal.config import load
 from offnominal.errors import UserError, listing
 from offnominal.offline.fit import fit_blocks, save_models
 from offnominal.offline.samples import Selection
-from offnominal.service.poller import alongside
-from offnominal.service.stopping import stop_on_signals, unless
+from offnominal.service.scan.poller import alongside
+from offnominal.service.stop import stop_on_signals, unless
 from offnominal.settings import format_duration
 from offnominal.simulation.display import Trend, elapsed, print_servers, print_written
 from offnominal.simulation.export import export

@@ -10,7 +10,7 @@ import numpy as np
 
 from offnominal.config import Config, Output
 from offnominal.errors import ConfigError, suggestion
-from offnominal.service.ticker import Ticker
+from offnominal.service.scan.ticker import Ticker
 from offnominal_kernels import Floats
 
 SHORTEST_TICK = 0.002

@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 
 from benchmarks import ROOT
 from benchmarks.mixer import LAWS, THESIS, closed_loop, errors, operating_point, variant
-from offnominal.service.poller import alongside
+from offnominal.service.scan.poller import alongside
 from offnominal.simulation.plants import example
 from offnominal.simulation.plants.mixer import Mixer
 from offnominal.simulation.plants.mixer_three_tank import ThreeTanks

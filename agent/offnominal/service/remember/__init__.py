@@ -1,0 +1,1 @@
+"""What outlives the process: the state to resume from, and the history of what has happened."""

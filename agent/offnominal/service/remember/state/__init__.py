@@ -1,0 +1,1 @@
+"""What a restart resumes from: snapshots of the engine, and shelves."""

@@ -1,0 +1,1 @@
+"""What the agent shows of itself: over its control socket, over HTTP, and to systemd."""

@@ -1,0 +1,142 @@
+"""What the agent is doing, as plain values. `status`, the page and the metrics all show this."""
+
+import asyncio
+import math
+import os
+import time
+from collections.abc import Iterator
+from typing import Any
+
+from offnominal import __version__
+from offnominal.service.remember.history.wording import some_of
+from offnominal.service.supervisor import Supervisor
+
+View = dict[str, Any]
+
+FORMAT = 1
+_URGENCY = {"active": 0, "unknown": 1, "shelved": 2, "suppressed": 3, "normal": 4}
+_SCAN_TROUBLE = {"starting": "has not polled yet", "stalled": "has stalled", "blind": "gets no good value"}
+_PRIORITIES = ["critical", "high", "medium", "low"]
+
+
+def view(supervisor: Supervisor) -> View:
+    agent, now = supervisor.agent, time.monotonic()
+    config = agent.config
+    return {
+        "format": FORMAT,
+        "version": __version__,
+        "config": str(config.path.absolute()),
+        "revision": supervisor.revision,
+        "mode": config.top.mode,
+        "pid": os.getpid(),
+        "time": time.time(),
+        "uptime": now - supervisor.began,
+        "tasks": len(asyncio.all_tasks()),
+        "state_dir": str(supervisor.folder.absolute()),
+        "saved_at": supervisor.saver.saved_at,
+        "http": supervisor.page,
+        "problems": list(problems(supervisor)),
+        "connections": {
+            name: {
+                "peer": config.connections[name].describe(),
+                "up": link.connected,
+                "problem": link.problem,
+                "sessions": link.session,
+            }
+            for name, link in agent.poller.links.items()
+        },
+        "scans": {
+            name: {
+                "state": supervisor.changes.scan_state(name, now),
+                "poll": config.scans[name].poll,
+                "sample": config.scans[name].period,
+                "tags": len(scan.tags),
+                "ticks": scan.timing.ticks,
+                "missed": scan.timing.missed,
+                "late_reads": scan.timing.late_reads,
+                "cycle": scan.timing.cycle,
+                "longest_cycle": scan.timing.longest_cycle,
+                "data_age": supervisor.changes.data_age(name, now),
+            }
+            for name, scan in agent.poller.scans.items()
+        },
+        "bad_tags": dict(supervisor.changes.bad_tags),
+        "alarms": dict(
+            sorted(
+                _alarms(supervisor),
+                key=lambda a: (_URGENCY[a[1]["state"]], _PRIORITIES.index(a[1]["priority"])),
+            )
+        ),
+        "hints": dict(_hints(supervisor)),
+        "outputs": {
+            slot.output.label: {
+                "to": f"{slot.output.target.connection} {slot.output.target.address.describe()}",
+                "value": slot.sent,
+                "writes": slot.writes,
+                "failures": slot.failures,
+                "problem": slot.problem,
+            }
+            for slot in agent.guard.slots
+        },
+    }
+
+
+def blindness(supervisor: Supervisor) -> Iterator[str]:
+    """Why the plant is not being monitored. An open socket is not enough: good values have to arrive."""
+    now = time.monotonic()
+    for name, link in supervisor.agent.poller.links.items():
+        if not link.connected:
+            yield f"Connection {name} is down: {link.problem}"
+    linked = all(link.connected for link in supervisor.agent.poller.links.values())
+    for name in supervisor.agent.poller.scans:
+        state = supervisor.changes.scan_state(name, now)
+        if state == "stalled" or (linked and state in _SCAN_TROUBLE):
+            yield f"Scan {name} {_SCAN_TROUBLE[state]}"
+
+
+def problems(supervisor: Supervisor) -> Iterator[str]:
+    yield from blindness(supervisor)
+    yield from (
+        f"Scan {name} misses ticks"
+        for name in supervisor.agent.poller.scans
+        if name in supervisor.changes.late
+    )
+    if failing := [
+        slot.output.label for slot in supervisor.agent.guard.slots if slot.problem and slot.link.connected
+    ]:
+        yield f"Writing fails: {some_of(failing, 3)}"
+    if supervisor.changes.bad_tags:
+        yield f"Bad tags: {some_of(list(supervisor.changes.bad_tags), 3)}"
+    yield from (f"The {what} is failing: {why}" for what, why in supervisor.reporter.problems.items())
+    if supervisor.refusal:
+        yield f"The last reload was refused: {supervisor.refusal}"
+
+
+def _alarms(supervisor: Supervisor) -> Iterator[tuple[str, View]]:
+    shelves = supervisor.saver.shelves.listed()
+    for name, alarm in supervisor.agent.config.alarms.items():
+        last, shelf = supervisor.changes.since.get(name), shelves.get(name)
+        yield name, {
+            "state": "shelved" if shelf else supervisor.agent.engine.state_of(name),
+            "priority": alarm.priority,
+            "since": last.time if last else None,
+            "message": alarm.message,
+            "detail": last.detail if last else "",
+            "activations": supervisor.changes.activations[name],
+            "shelved_until": shelf.until if shelf else None,
+            "shelved_because": shelf.reason if shelf else "",
+        }  # fmt: skip
+
+
+def _hints(supervisor: Supervisor) -> Iterator[tuple[str, View]]:
+    engine = supervisor.agent.engine
+    for name, hint in engine.config.hints.items():
+        value, last = float(engine.latest[engine.columns[name]]), supervisor.changes.since.get(name)
+        state = "suppressed" if engine.state_of(name) == "suppressed" else "unknown"
+        yield name, {
+            "state": "valid" if math.isfinite(value) else state,
+            "value": value if math.isfinite(value) else None,
+            "unit": hint.unit,
+            "limits": hint.limits,
+            "since": last.time if last else None,
+        }  # fmt: skip

@@ -1,1 +1,0 @@
-"""What outlives the process: the state directory, snapshots of the engine, and shelves."""

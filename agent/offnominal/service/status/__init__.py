@@ -1,1 +1,0 @@
-"""What the agent shows of itself: over its control socket, and over HTTP."""

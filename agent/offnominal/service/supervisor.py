@@ -1,0 +1,91 @@
+"""Looks after a running agent: joins it to the saved state, the journal and the flight recorder."""
+
+import asyncio
+import time
+from pathlib import Path
+
+from offnominal.service.agent import Agent
+from offnominal.service.directory import FLIGHTS, JOURNAL
+from offnominal.service.remember.history.changes import ChangeTracker
+from offnominal.service.remember.history.flight import FlightRecorder
+from offnominal.service.remember.history.journal import Entry, Journal
+from offnominal.service.remember.history.reporter import Reporter
+from offnominal.service.remember.history.wording import some_of
+from offnominal.service.remember.state.saver import StateSaver
+from offnominal.service.scan.ticker import Clock
+from offnominal.service.start import Loaded
+
+TENDING, TRACKING = 0.2, 1.0
+
+
+class Supervisor:
+    def __init__(self, folder: Path, loaded: Loaded, speed: float) -> None:
+        self.folder, self.revision, self.began = folder, loaded.revision, time.monotonic()
+        self.refusal = ""
+        """Why the file on disk is not the configuration that runs."""
+        self.page: str | None = None
+        """The address of the status page, while it is served."""
+        self.agent = agent = Agent(loaded.layout.engine, Clock(speed))
+        self.reporter = Reporter(Journal(folder / JOURNAL, agent.config.top.state.journal_size))
+        self.saver = StateSaver(folder, loaded.layout, self.reporter, speed)
+        self._flights = FlightRecorder(folder / FLIGHTS, agent.config, self.reporter, speed)
+        self.changes = ChangeTracker(agent, self.reporter, self.saver, self._flights)
+        self.reporter.before_flush = self.saver.save_if_changed
+        agent.on_first_poll.append(self.saver.first_poll)
+        agent.on_polls += [self.saver.take, self._flights.take]
+        agent.on_event += [self.saver.hear, self.changes.event]
+        agent.on_link.append(self.changes.link)
+        agent.guard.listeners.append(self.changes.write)
+        self._warn()
+
+    def resume(self) -> None:
+        self.saver.start()
+        self.changes.resumed()
+
+    def adopt(self, loaded: Loaded) -> None:
+        """The agent has just been given this engine."""
+        self.revision, self.refusal = loaded.revision, ""
+        self.reporter.journal.size = self.agent.config.top.state.journal_size
+        self.saver.reload(loaded.layout)
+        self._flights.configure(self.agent.config)
+        self.changes.reloaded()
+        self._warn()
+
+    async def tend(self) -> None:
+        track_at = 0.0
+        while True:
+            await asyncio.sleep(TENDING)
+            now = time.monotonic()
+            self.saver.tend(now)
+            if now >= track_at:
+                track_at = now + TRACKING
+                self.changes.tend(now)
+
+    async def close(self, patience: float, last_words: Entry | None) -> None:
+        end = time.monotonic() + patience
+        self._flights.close()
+        while self._flights.thread.is_alive() and time.monotonic() < end - patience / 2:
+            await asyncio.sleep(0.005)
+        if last_words:
+            self.reporter.tell(last_words)
+        await self.reporter.close(max(end - time.monotonic(), 0.1))
+
+    def headline(self) -> str:
+        agent = self.agent
+        active = [name for name in agent.config.alarms if agent.engine.state_of(name) == "active"]
+        down = [
+            name
+            for name, link in agent.poller.links.items()
+            if link.attempted.is_set() and not link.connected
+        ]
+        words = [
+            agent.config.top.mode.capitalize(),
+            f"active: {some_of(active, 3)}" if active else "no alarm is active",
+            f"down: {some_of(down, 3)}" * bool(down),
+            "the last reload was refused" * bool(self.refusal),
+        ]
+        return "; ".join(filter(None, words))
+
+    def _warn(self) -> None:
+        for warning in self.agent.config.warnings:
+            self.reporter.tell(Entry("config", "", "warning", detail=warning))

@@ -1,0 +1,1 @@
+"""Writing to the plant. Every write passes the guard."""
