@@ -13,7 +13,10 @@ if TYPE_CHECKING:
     from offnominal.config import Config
     from offnominal.connections.base import Connection
 
-ConfigPath = Annotated[Path, typer.Argument(metavar="CONFIG", help="The configuration, a YAML file.")]
+# The parser would take a file that can't be read for a slip in the command, and give the wrong exit code.
+ConfigPath = Annotated[
+    Path, typer.Argument(metavar="CONFIG", help="The configuration, a YAML file.", readable=False)
+]
 ConnectionName = Annotated[
     str, typer.Argument(metavar="CONNECTION", help="The name of one of its connections.")
 ]

@@ -26,18 +26,33 @@ _LONGEST = 1000 * 365 * _DAY
 
 
 def parse_duration(value: Any) -> float:
-    """Seconds. A frequency stands for its period. Only zero may go without a unit."""
+    """Seconds, from `90 s` or `1 min 30 s`. A frequency stands for its period. Only zero needs no unit."""
     if value in (0, "0") and value is not False:
         return 0.0
-    match = re.fullmatch(rf"\s*({_NUMBER})\s*([A-Za-z]+)\s*", value) if isinstance(value, str) else None
-    seconds = math.inf
-    if match and match[2].lower() == "hz" and float(match[1]) > 0:
-        seconds = 1 / float(match[1])
-    elif match and match[2].lower() in _SECONDS:
-        seconds = float(match[1]) * _SECONDS[match[2].lower()]
+    seconds = _seconds_in(value) if isinstance(value, str) else math.inf
     if not seconds <= _LONGEST:
         raise ValueError(f"{show(value)} is not a duration. Give a number and a unit ({_UNITS}), or Hz.")
     return seconds
+
+
+def _seconds_in(text: str) -> float:
+    """Infinite if the text is no duration."""
+    part = rf"\s*({_NUMBER})\s*([A-Za-z]+)"
+    match = re.fullmatch(rf"{part}(?:{part})?\s*", text)
+    if not match:
+        return math.inf
+    amount, unit, rest, rest_unit = match.groups()
+    if unit.lower() == "hz" and float(amount) > 0 and rest is None:
+        return 1 / float(amount)
+    size = _SECONDS.get(unit.lower())
+    if size is None:
+        return math.inf
+    if rest is None:
+        return float(amount) * size
+    rest_size = _SECONDS.get(rest_unit.lower(), math.inf)
+    if rest_size >= size:
+        return math.inf
+    return float(amount) * size + float(rest) * rest_size
 
 
 def parse_rate(value: Any) -> float:
@@ -54,10 +69,27 @@ def parse_rate(value: Any) -> float:
 
 
 def format_duration(seconds: float) -> str:
-    for unit, least in (("d", 2 * _DAY), ("h", 7200), ("min", 120), ("s", 1)):
-        if abs(seconds) >= least:
-            return f"{seconds / _SECONDS[unit]:.4g} {unit}"
-    return f"{seconds * 1000:.4g} ms" if seconds else "0 s"
+    """`20 ms`, `90 s`, `3 min 29 s`, `5 h 10 min` or `2 d 6 h`, all of which `parse_duration` reads."""
+    if seconds < 0:
+        return f"-{format_duration(-seconds)}"
+    if seconds == 0:
+        return "0 s"
+    if seconds < 1:
+        return f"{seconds * 1000:.4g} ms"
+    if seconds < 120:
+        return f"{seconds:.4g} s"
+    if round(seconds, 0) < 7200:
+        return _in_two_units(seconds, "min", "s")
+    if round(seconds / 60, 0) < 48 * 60:
+        return _in_two_units(seconds, "h", "min")
+    if seconds < 100 * _DAY:
+        return _in_two_units(seconds, "d", "h")
+    return f"{round(seconds / _DAY, 0):.6g} d"
+
+
+def _in_two_units(seconds: float, large: str, small: str) -> str:
+    whole, rest = divmod(round(seconds / _SECONDS[small]), round(_SECONDS[large] / _SECONDS[small]))
+    return f"{whole} {large} {rest} {small}" if rest else f"{whole} {large}"
 
 
 def _above_zero(seconds: float) -> float:
