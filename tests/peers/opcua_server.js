@@ -1,5 +1,7 @@
 // An OPC UA server on node-opcua, on loopback. Its one argument is JSON: port, pki (a folder), shift (how many
-// namespaces come before urn:plant), limit (nodes per request), tags (how many of T0, T1, ...).
+// namespaces come before urn:plant), limit (nodes per request), tags (how many of T0, T1, ...), numbered (the
+// variables whose ids are numbers, from 1000 on; "Tank/Level" lies in a folder) and rotation (how far those ids
+// have been moved round, as a download to a PLC does).
 // It prints its port, then answers each line of standard input with one line of JSON.
 const print = console.log;
 console.log = console.warn = () => {};
@@ -41,15 +43,44 @@ async function main() {
   }
   const plant = space.registerNamespace("urn:plant");
   const folder = plant.addFolder(space.rootFolder.objects, { nodeId: "s=Plant", browseName: "Plant" });
-  const find = (name) => plant.findNode(`s=${name}`);
+  const numbered = options.numbered || [];
+  let rotation = options.rotation || 0;
+  const idOf = (name) =>
+    numbered.includes(name) ? `i=${1000 + ((numbered.indexOf(name) + rotation) % numbered.length)}` : `s=${name}`;
+  const find = (name) => plant.findNode(idOf(name));
+  const nameOf = (id) => numbered.find((name) => idOf(name) === `i=${id.value}`) ?? id.value;
+  const place = (name) => {
+    const parts = name.split("/");
+    let parent = folder;
+    for (const [k, browseName] of parts.slice(0, -1).entries()) {
+      const nodeId = `s=${parts.slice(0, k + 1).join("/")}/`;
+      parent = plant.findNode(nodeId) || plant.addObject({ nodeId, browseName, organizedBy: parent });
+    }
+    return { nodeId: idOf(name), browseName: parts.at(-1), componentOf: parent };
+  };
+  const refusals = {};
+  const makers = {};
   const add = (name, type, value, more = {}) => {
+    makers[name] = (held) => add(name, type, held, more);
     const list = Array.isArray(value) && !type.endsWith("64");
-    const node = plant.addVariable({
-      ...{ nodeId: `s=${name}`, browseName: name, componentOf: folder, dataType: type, valueRank: list ? 1 : -1 },
-      ...more,
-    });
+    const node = plant.addVariable({ ...place(name), dataType: type, valueRank: list ? 1 : -1, ...more });
     const arrayType = list ? VariantArrayType.Array : VariantArrayType.Scalar;
     node.setValueFromSource({ dataType: DataType[type], arrayType, value }, more.status);
+    const store = node.writeAttribute.bind(node);
+    node.writeAttribute = (context, item, done) =>
+      refusals[name] ? done(null, StatusCodes[refusals[name]]) : store(context, item, done);
+  };
+  const addComputed = (name, value) => {
+    makers[name] = () => addComputed(name, value);
+    plant.addVariable({ ...place(name), dataType: "Double", minimumSamplingInterval: 1, value });
+  };
+  const renumber = () => {
+    const present = numbered.filter(find);
+    const held = present.map((name) => find(name).readValue().value.value);
+    for (const name of present) space.deleteNode(find(name));
+    rotation++;
+    present.forEach((name, k) => makers[name](held[k]));
+    return rotation;
   };
 
   const extremes = {
@@ -77,14 +108,11 @@ async function main() {
   let singleReads = 0;
   for (let k = 0; k < 4; k++) {
     const get = () => new Variant({ dataType: DataType.Double, value: 1e9 * (k + 1) + clock() });
-    const name = `Clock${k}`;
-    plant.addVariable({
-      ...{ nodeId: `s=${name}`, browseName: name, componentOf: folder, dataType: "Double" },
-      ...{ minimumSamplingInterval: 1, value: { get } },
-    });
+    addComputed(`Clock${k}`, { get });
     add(`Out${k}`, "Double", 0);
   }
   for (let k = 0; k < (options.tags || 0); k++) add(`T${k}`, "Double", k, { componentOf: undefined });
+  for (const name of numbered) if (!find(name)) add(name, "Double", numbered.indexOf(name));
 
   let writes = [];
   await server.start();
@@ -92,7 +120,7 @@ async function main() {
     if (request.nodesToRead?.length === 1) singleReads++;
     for (const { nodeId, value } of request.nodesToWrite || []) {
       const stamped = Boolean(value.sourceTimestamp || value.serverTimestamp);
-      writes.push({ node: nodeId.value, value: value.value.value, time: clock(), stamped });
+      writes.push({ node: nameOf(nodeId), value: value.value.value, time: clock(), stamped });
     }
   });
   const commands = {
@@ -105,6 +133,8 @@ async function main() {
     },
     add: (name, type, value) => add(name, type, Number(value)),
     remove: (name) => space.deleteNode(find(name)),
+    renumber,
+    refuse: (name, status) => void (refusals[name] = status === "Good" ? undefined : status),
     state: (name) => server.engine.setServerState(ua.ServerState[name]),
   };
   const lines = require("readline").createInterface({ input: process.stdin });
