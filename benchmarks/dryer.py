@@ -8,7 +8,7 @@ import numpy as np
 from scipy.interpolate import RegularGridInterpolator
 
 from benchmarks import best_time
-from offnominal.blocks.balance.faults import grouped
+from offnominal.blocks.balance.faults import fault_table, grouped
 from offnominal.blocks.calibration import count_alarms
 from offnominal.blocks.training import Run, Training
 from offnominal.config import load
@@ -21,8 +21,8 @@ ONSET, LASTS = 60, 180
 CONFIG = load(example("dryer"))
 STEAM = CONFIG.blocks["steam"]
 EQUATIONS = list(STEAM.equations)
-FAULTS = [fault for fault in STEAM.fault_table([]) if fault.name not in STEAM.faults]
-CAUSES = grouped(STEAM.fault_table([]))
+FAULTS = [fault for fault in fault_table(STEAM, []) if fault.name not in STEAM.faults]
+CAUSES = grouped(fault_table(STEAM, []))
 PROGRAM = Program([*STEAM.reads(), STEAM.applies], {name: i for i, name in enumerate(Dryer.columns)})
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from filterpy.kalman import KalmanFilter
 
 from benchmarks import best_time, public_data
+from offnominal.blocks.pencil.block import tracker_of
 from offnominal_kernels import pencil as k
 from tests.blocks.thesis import configuration, linear_screen, matrices
 from tests.rig import configure, fitted, replayed
@@ -92,7 +93,7 @@ def speed(folder):
     rng, config = np.random.default_rng(0), configure(folder, configuration(8))
     settings = config.blocks["screen"]
     models = fitted(config, linear_screen(rng, HEALTHY, 8)).models
-    tracker = settings.tracker(1 / 300, models["screen"])
+    tracker = tracker_of(settings, 1 / 300, models["screen"])
     x = np.column_stack(list(linear_screen(rng, HEALTHY[:3000], 8).values()))
     y = np.empty((len(x), len(settings.outputs())))
     block = settings.build(config.context("screen", models))

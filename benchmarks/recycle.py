@@ -5,11 +5,11 @@ from scipy.signal import lfilter
 
 from benchmarks import ROOT, best_time, public_data
 from offnominal.blocks.base import Context
-from offnominal.blocks.recycle.experiment import best_spectrum, binary_signal
+from offnominal.blocks.recycle.design import best_spectrum, binary_signal
 from offnominal.blocks.recycle.fitting import estimate_process, model_of, uncertainty
+from offnominal.blocks.recycle.fitting.report import recycle_response
+from offnominal.blocks.recycle.kind import Recycle
 from offnominal.blocks.recycle.model import Process
-from offnominal.blocks.recycle.report import recycle_response
-from offnominal.blocks.recycle.settings import RecycleSettings
 from offnominal.blocks.recycle.spectra import Spectra
 from offnominal.blocks.training import Run, Training
 from offnominal.config import load
@@ -23,7 +23,7 @@ FREQUENCIES = np.linspace(0, np.pi, 1024, endpoint=False)
 
 
 def block(inputs=("u",), max_delay=50):
-    return RecycleSettings(type="recycle", output="y", inputs=list(inputs), max_delay=f"{max_delay} s")
+    return Recycle(type="recycle", output="y", inputs=list(inputs), max_delay=f"{max_delay} s")
 
 
 def fitted(settings, x, period=1.0):

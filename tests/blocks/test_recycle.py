@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter, welch
 
 from offnominal.blocks.base import DesignOptions
-from offnominal.blocks.recycle.experiment import best_spectrum
+from offnominal.blocks.recycle.design import best_spectrum
 from offnominal.errors import ConfigError, DataError, UserError
 from offnominal.findings import Plot, Text
 from offnominal.simulation.plants.bleach import Bleach

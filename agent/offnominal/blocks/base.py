@@ -69,6 +69,13 @@ class Expectation:
     """How far the band reaches either side of the expected value. Infinite where there is no limit."""
 
 
+def gap_samples(max_gap: float | None, period: float) -> int:
+    """A block's `max_gap` in whole samples, which is 10 unless it is given."""
+    if max_gap is None:
+        return 10
+    return int(max_gap / period + 1e-9)
+
+
 class Block(ABC):
     state: State
     """Every array that a step changes and a later step needs. Restoring overwrites them in place."""
@@ -105,7 +112,11 @@ class Block(ABC):
 
 
 class BlockSettings(Settings, ABC):
-    """An entry of `blocks`."""
+    """An entry of `blocks`.
+
+    A type's `settings.py` subclasses this with its keys, and its `kind.py` subclasses that in turn with
+    `build`, `fit` and `design`. So the settings depend on nothing else in their folder.
+    """
 
     beside_the_model: ClassVar[frozenset[str]] = frozenset()
     """Keys that `fit` doesn't use, so that changing them doesn't outdate the model."""
@@ -158,6 +169,14 @@ class BlockSettings(Settings, ABC):
     def design(self, context: Context, options: DesignOptions) -> Sequence[Finding]:
         """Offline analysis. A block that learns finds its model in `context.models` once it is fitted."""
         return []
+
+    def steers(self) -> str | None:
+        """The block whose model it brings to targets, if any."""
+        return None
+
+    def at_targets(self, context: Context) -> Sequence[Finding] | None:
+        """What `design` says of the model that it steers, where it would settle. None if it wouldn't."""
+        return None
 
     def signals(self, name: str) -> list[str]:
         return [f"{name}.{output}" if output else name for output in self.outputs()]

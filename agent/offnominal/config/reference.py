@@ -43,8 +43,13 @@ def _ref(settings: type[Settings]) -> Schema:
     return {"$ref": f"#/$defs/{settings.__name__}"}
 
 
+def _keys_of(kind: str) -> type[Settings]:
+    """The class that declares and describes a block type's keys."""
+    return settings_of(kind).__bases__[0]
+
+
 def schema() -> Schema:
-    blocks = [settings_of(kind) for kind in BLOCKS]
+    blocks = [_keys_of(kind) for kind in BLOCKS]
     addresses = [protocol.address for protocol in PROTOCOLS.values()]
     classes: list[type[Settings]] = [Document, *_SECTIONS.values(), *PROTOCOLS.values(), *addresses, *blocks]
     definitions = _tidy(models_json_schema([(each, "validation") for each in classes])[1]["$defs"])
@@ -155,7 +160,7 @@ def reference(root: Schema) -> str:
     lines.append("\n## Addresses\n\nA tag has these keys beside `from`, and a write has them beside `to`.")
     for name, protocol in PROTOCOLS.items():
         lines += page.table(f"On `{name}`", definitions[protocol.address.__name__], name, 3)
-    common = definitions[settings_of("formula").__name__]["properties"]
+    common = definitions[_keys_of("formula").__name__]["properties"]
     types = {"enum": list(BLOCKS), "description": "Decides its other keys."}
     every = {"type": types, "while": common["while"], "description": common["description"]}
     lines += page.table(
@@ -164,7 +169,7 @@ def reference(root: Schema) -> str:
         "blocks",
     )
     for kind in BLOCKS:
-        lines += page.table(f"Block `{kind}`", definitions[settings_of(kind).__name__], kind)
+        lines += page.table(f"Block `{kind}`", definitions[_keys_of(kind).__name__], kind)
     return "\n".join(lines) + "\n"
 
 

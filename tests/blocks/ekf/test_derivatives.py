@@ -5,8 +5,8 @@ import pytest
 import sympy
 from numpy.testing import assert_allclose
 
-from offnominal.blocks.ekf.graph import Graph, ancestry
-from offnominal.blocks.ekf.tape import slopes_at, values_at
+from offnominal.blocks.symbolic.graph import Graph, ancestry
+from offnominal.blocks.symbolic.tape import slopes_at, values_at
 from offnominal.formula import parse
 from offnominal.formula.postfix import FUNCTIONS
 from offnominal.formula.program import Program

@@ -7,8 +7,8 @@ import numpy as np
 from offnominal.blocks.advisor.laws import steady
 from offnominal.blocks.advisor.problem import Problem
 from offnominal.blocks.base import Block
-from offnominal.blocks.ekf.graph import Term, leaves
-from offnominal.blocks.ekf.tape import Tape
+from offnominal.blocks.symbolic.graph import Term, leaves
+from offnominal.blocks.symbolic.tape import Tape
 from offnominal.errors import listing
 from offnominal_kernels import Floats
 from offnominal_kernels import advisor as k

@@ -10,8 +10,9 @@ import numpy as np
 from offnominal.blocks.advisor.laws import linearising, state_weights, steady, switching
 from offnominal.blocks.advisor.operating import OperatingPoint, Settler
 from offnominal.blocks.advisor.problem import Problem
-from offnominal.blocks.ekf.graph import Term
-from offnominal.blocks.ekf.tape import slopes_at, values_at
+from offnominal.blocks.symbolic.graph import Term
+from offnominal.blocks.symbolic.linearisation import reached
+from offnominal.blocks.symbolic.tape import slopes_at, values_at
 from offnominal.errors import ConfigError
 from offnominal_kernels import Floats
 from offnominal_kernels.advisor import INDIFFERENT
@@ -50,19 +51,6 @@ def sampled(problem: Problem, point: OperatingPoint) -> Sampled:
     if not np.isfinite(step).all():
         raise ConfigError("the model grows beyond any number within one sample. Check signs and time_unit.")
     return Sampled(step[:n, :n], step[:n, n:], slopes[n:, :n], slopes[n:, n:], x_unit, u_unit)
-
-
-def reached(A: Floats, B: Floats) -> Floats:
-    """An orthonormal basis, in columns, of the states that B reaches through A."""
-    A = A / (np.abs(A).max(initial=0) or 1)
-    basis, fresh = np.zeros((len(A), 0)), B / (np.abs(B).max(initial=0) or 1)
-    while fresh.size and basis.shape[1] < len(A):
-        for _ in range(2):
-            fresh = fresh - basis @ (basis.T @ fresh)
-        directions, sizes, _ = np.linalg.svd(fresh, full_matrices=False)
-        basis = np.hstack([basis, directions[:, sizes > 1e-8]])
-        fresh = A @ directions[:, sizes > 1e-8]
-    return basis
 
 
 def _placed(problem: Problem, plant: Sampled) -> tuple[Floats, Floats]:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from offnominal.blocks.advisor.problem import Problem
-from offnominal.blocks.ekf.graph import Term, leaves
+from offnominal.blocks.symbolic.graph import Term, leaves
 from offnominal.errors import listing
 from offnominal.settings import Mistake
 

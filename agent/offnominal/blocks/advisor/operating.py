@@ -8,8 +8,8 @@ import numpy as np
 from offnominal.blocks.advisor.block import AdvisorBlock
 from offnominal.blocks.advisor.laws import steady
 from offnominal.blocks.advisor.problem import Problem
-from offnominal.blocks.ekf.graph import Term
-from offnominal.blocks.ekf.tape import values_at
+from offnominal.blocks.symbolic.graph import Term
+from offnominal.blocks.symbolic.tape import values_at
 from offnominal.formula.program import Program
 from offnominal_kernels import Floats
 

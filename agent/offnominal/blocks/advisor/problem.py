@@ -2,21 +2,18 @@
 
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from offnominal.blocks.ekf.equations import Equations, StateTerms
-from offnominal.blocks.ekf.graph import Term, leaves
+from offnominal.blocks.advisor.settings import AdvisorSettings
 from offnominal.blocks.ekf.settings import EkfSettings
 from offnominal.blocks.kalman.settings import KalmanSettings
 from offnominal.blocks.linear import SECONDS
+from offnominal.blocks.symbolic.equations import Equations, StateTerms
+from offnominal.blocks.symbolic.graph import Term, leaves
 from offnominal.errors import suggestion
 from offnominal.formula import Formula, signal
 from offnominal.settings import Mistake
-
-if TYPE_CHECKING:
-    from offnominal.blocks.advisor.settings import AdvisorSettings
 
 ModelSettings = EkfSettings | KalmanSettings
 
@@ -45,7 +42,7 @@ def _linear_equations(settings: KalmanSettings, period: float) -> Equations:
 class Problem:
     """In its terms a state's variable stands for the estimate, and a move's for the value that is sought."""
 
-    def __init__(self, settings: "AdvisorSettings", model: ModelSettings, period: float) -> None:
+    def __init__(self, settings: AdvisorSettings, model: ModelSettings, period: float) -> None:
         self.settings, self.period = settings, period
         nonlinear = isinstance(model, EkfSettings)
         self.model = model.equations() if isinstance(model, EkfSettings) else _linear_equations(model, period)

@@ -1,19 +1,14 @@
 """The settings of an `advisor` block."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Annotated, Literal
 
 from pydantic import Field
 
-from offnominal.blocks.advisor.block import AdvisorBlock
-from offnominal.blocks.advisor.laws import law_mistakes
-from offnominal.blocks.advisor.problem import ModelSettings, Problem
-from offnominal.blocks.base import Block, BlockSettings, Context, DesignOptions
-from offnominal.blocks.ekf.graph import Graph
+from offnominal.blocks.base import BlockSettings
 from offnominal.blocks.ekf.settings import MAX_STATES, is_signal_name
-from offnominal.errors import ConfigError, listing, suggestion
-from offnominal.findings import Finding
-from offnominal.formula import Expression, Formula, Signal
+from offnominal.blocks.symbolic.graph import Graph
+from offnominal.formula import Expression, Signal
 from offnominal.settings import (
     Mistake,
     Name,
@@ -87,43 +82,9 @@ class AdvisorSettings(BlockSettings):
     """The usual value of each signal that it doesn't move, beside those under the model's `nominal`.
     `poles`, `lqg` and `design` linearise the model there."""
 
-    _model: ModelSettings | None = None
-    _reads: Sequence[Formula] = ()
-
-    def problem(self, period: float) -> Problem:
-        assert self._model is not None
-        return Problem(self, self._model, period)
-
     def time_constant(self, period: float, target: str | None = None) -> float:
         """In seconds."""
         return (self.targets[target].response if target else None) or self.response or 10 * period
-
-    def resolve(self, blocks: Mapping[str, BlockSettings | None]) -> Iterator[Mistake]:
-        model = blocks.get(self.model)
-        if model is None and self.model in blocks:
-            return
-        if not isinstance(model, ModelSettings):
-            models = [name for name, block in blocks.items() if isinstance(block, ModelSettings)]
-            yield Mistake(
-                "model", f'"{self.model}" is not an ekf or kalman block. {suggestion(self.model, models)}'
-            )
-            return
-        if len(model.states) > MAX_STATES:
-            yield Mistake("model", f"may have at most {MAX_STATES} states, and has {len(model.states)}.")
-            return
-        self._model = model
-        try:
-            # The period scales terms, but has no say in which there are.
-            problem = self.problem(1.0)
-            self._reads = list(problem.columns.values())
-            yield from list(problem.mistakes()) or law_mistakes(problem)
-        except ConfigError as error:
-            yield Mistake((), str(error))
-            return
-        if self.law in ("poles", "lqg") and (missing := problem.without_nominal()):
-            yield Mistake(
-                "nominal", f"the law {self.law} needs the usual value of {listing(missing, 'and')}."
-            )
 
     def mistakes(self) -> Iterator[Mistake]:
         for name in self.moves:
@@ -137,21 +98,10 @@ class AdvisorSettings(BlockSettings):
                 found = f"{format_duration(period)}, found {format_duration(response)}"
                 yield Mistake(where, f"expected at least one sample, which is {found}.")
 
-    def reads(self) -> Sequence[Formula]:
-        return self._reads
+    def steers(self) -> str:
+        return self.model
 
     def outputs(self) -> Sequence[str]:
         moves = [name.replace(".", "_") for name in self.moves]
         each = [f"{move}{suffix}" for suffix in ("", "_steady", "_limit") for move in moves]
         return [*each, *(f"{target}_shortfall" for target in self.targets), "reachable", "status"]
-
-    def build(self, context: Context) -> Block:
-        from offnominal.blocks.advisor.feedback import checked_law
-
-        problem = self.problem(context.period)
-        return AdvisorBlock(problem, checked_law(problem))
-
-    def design(self, context: Context, options: DesignOptions) -> Sequence[Finding]:
-        from offnominal.blocks.advisor.analysis import analyse_advisor
-
-        return analyse_advisor(self.problem(context.period))

@@ -8,14 +8,13 @@ import numpy as np
 
 from offnominal.blocks.balance.faults import Cause, pattern_text
 from offnominal.blocks.balance.network import Network
+from offnominal.blocks.balance.settings import SUMMARY
 from offnominal.blocks.base import Block, Model
 from offnominal.blocks.calibration import Cusums
 from offnominal.errors import listing
 from offnominal_kernels import Floats, Ints
 from offnominal_kernels import balance as k
 
-SUMMARY = ("fault", "cause", "outside", "blind")
-PER_EQUATION = ("", "_score", "_side", "_mean")
 TUNING = ("sigma", "floor", "by_level", "by_unrest", "calm", "noise")
 """An equation's entries in the model, in the order of the kernel's columns."""
 MAX_NAMED = 6

@@ -5,9 +5,6 @@ import math
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Annotated, Any
-
-from pydantic import PlainValidator, WithJsonSchema
 
 from offnominal.errors import listing
 from offnominal.formula import Formula, parse
@@ -22,20 +19,6 @@ class Term:
     unknown: str | None = None
     """A device, which stands alone, or a coefficient."""
     measured: Formula | None = None
-
-
-def _difference(value: Any) -> Formula:
-    """Left minus right, under the text as it was written."""
-    sides = re.split(r"(?<![<>=!])=(?!=)", value) if isinstance(value, str) else []
-    if len(sides) != 2 or not all(side.strip() for side in sides):
-        raise ValueError(f'expected two sums around one "=", such as "a + b = flow"; found {show(value)}.')
-    left, right = (parse(side) for side in sides)
-    return Formula(f"{left} = {right}", (*left.steps, *right.steps, ("sub", None)))
-
-
-Equation = Annotated[
-    Formula, PlainValidator(_difference), WithJsonSchema({"type": "string", "format": "equation"})
-]
 
 
 def terms_of(equation: Formula, devices: Collection[str], coefficients: Collection[str]) -> list[Term]:

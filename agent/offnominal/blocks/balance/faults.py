@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from offnominal.blocks.balance.network import Network
+from offnominal.blocks.balance.network import Network, network_of
+from offnominal.blocks.balance.settings import BalanceSettings
 from offnominal.errors import listing
 from offnominal_kernels import Floats
 from offnominal_kernels.balance import ANY
@@ -91,3 +92,8 @@ def grouped(faults: Sequence[Fault]) -> list[Cause]:
 def pattern_text(equations: Sequence[str], signs: Sequence[float]) -> str:
     words = {sign: word for word, sign in SIGNS.items()}
     return ", ".join(f"{name} {words[sign]}" for name, sign in zip(equations, signs, strict=True) if sign)
+
+
+def fault_table(settings: BalanceSettings, coefficients: Sequence[float] | Floats) -> list[Fault]:
+    network = network_of(settings)
+    return derive(network, network.weights(coefficients), settings.inflows, settings.faults)

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from offnominal.blocks.balance.equations import Term
+from offnominal.blocks.balance.equations import Term, terms_of
+from offnominal.blocks.balance.settings import BalanceSettings
 from offnominal.formula import Formula
 from offnominal_kernels import Flags, Floats
 
@@ -96,3 +97,12 @@ class Network:
             done[e] = [u for u in waiting.pop(e) if u not in known]
             known.update(done[e])
         return done
+
+
+def network_of(settings: BalanceSettings) -> Network:
+    devices = {name: (device.of, device.nodes) for name, device in settings.devices.items()}
+    equations = {
+        name: terms_of(equation, settings.devices, settings.coefficients)
+        for name, equation in settings.equations.items()
+    }
+    return Network(devices, settings.coefficients, equations)

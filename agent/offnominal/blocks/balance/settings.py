@@ -1,28 +1,39 @@
 """The settings of a `balance` block."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from functools import cached_property
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import Field, PlainValidator, WithJsonSchema
 
-from offnominal.blocks.balance.block import PER_EQUATION, SUMMARY, BalanceBlock
-from offnominal.blocks.balance.equations import Equation, terms_of
-from offnominal.blocks.balance.faults import Fault, derive, grouped
-from offnominal.blocks.balance.network import Network
-from offnominal.blocks.base import Block, BlockSettings, Context, DesignOptions, Fitted
-from offnominal.blocks.training import Training
-from offnominal.errors import listing, suggestion
-from offnominal.findings import Finding
-from offnominal.formula import Formula, Signal
+from offnominal.blocks.base import BlockSettings
+from offnominal.errors import suggestion
+from offnominal.formula import Formula, Signal, parse
 from offnominal.settings import Duration, Mistake, Name, Rate, Settings, Text, format_duration
-from offnominal_kernels import Floats
+from offnominal.settings.base import show
 
 MAX_ENTRIES = 200
 MAX_NODES = 1000
 MAX_DELAY = 10_000
 """In samples."""
+
+SUMMARY = ("fault", "cause", "outside", "blind")
+PER_EQUATION = ("", "_score", "_side", "_mean")
+
+
+def _difference(value: Any) -> Formula:
+    """Left minus right, under the text as it was written."""
+    sides = re.split(r"(?<![<>=!])=(?!=)", value) if isinstance(value, str) else []
+    if len(sides) != 2 or not all(side.strip() for side in sides):
+        raise ValueError(f'expected two sums around one "=", such as "a + b = flow"; found {show(value)}.')
+    left, right = (parse(side) for side in sides)
+    return Formula(f"{left} = {right}", (*left.steps, *right.steps, ("sub", None)))
+
+
+Equation = Annotated[
+    Formula, PlainValidator(_difference), WithJsonSchema({"type": "string", "format": "equation"})
+]
 
 
 class DeviceSettings(Settings):
@@ -76,29 +87,10 @@ class BalanceSettings(BlockSettings):
 
     beside_the_model = frozenset(["inflows", "faults", "max_gap"])
 
-    @cached_property
-    def network(self) -> Network:
-        terms = {
-            name: terms_of(text, self.devices, self.coefficients) for name, text in self.equations.items()
-        }
-        return Network({name: (d.of, d.nodes) for name, d in self.devices.items()}, self.coefficients, terms)
-
-    def mistakes(self) -> Iterator[Mistake]:
-        found = list(self._naming_mistakes())
-        for name, equation in self.equations.items():
-            try:
-                terms_of(equation, self.devices, self.coefficients)
-            except ValueError as error:
-                found.append(Mistake(("equations", name), str(error)))
-        yield from found or self._network_mistakes()
-
     def timing_mistakes(self, period: float) -> Iterator[Mistake]:
         if (self.max_delay or 0) > MAX_DELAY * period:
             longest = format_duration(MAX_DELAY * period)
             yield Mistake("max_delay", f"may be at most {MAX_DELAY:,} samples ({longest}).")
-
-    def reads(self) -> Sequence[Formula]:
-        return self.network.signals
 
     def outputs(self) -> Sequence[str]:
         return [*SUMMARY, *self.devices, *(name + end for end in PER_EQUATION for name in self.equations)]
@@ -106,27 +98,7 @@ class BalanceSettings(BlockSettings):
     def learns(self) -> bool:
         return True
 
-    def fault_table(self, coefficients: Sequence[float] | Floats) -> list[Fault]:
-        return derive(self.network, self.network.weights(coefficients), self.inflows, self.faults)
-
-    def gap(self, period: float) -> int:
-        return 10 if self.max_gap is None else int(self.max_gap / period + 1e-9)
-
-    def build(self, context: Context) -> Block:
-        causes = grouped(self.fault_table([context.model["coefficients"][k] for k in self.coefficients]))
-        return BalanceBlock(self.network, causes, context.model, self.gap(context.period))
-
-    def fit(self, context: Context, training: Training) -> Fitted:
-        from offnominal.blocks.balance.fit import fit_balance
-
-        return fit_balance(self, training)
-
-    def design(self, context: Context, options: DesignOptions) -> Sequence[Finding]:
-        from offnominal.blocks.balance.analysis import analyse
-
-        return analyse(self, context.models.get(context.name))
-
-    def _naming_mistakes(self) -> Iterator[Mistake]:
+    def mistakes(self) -> Iterator[Mistake]:
         counts = Counter([*self.outputs(), *self.coefficients])
         for key in ("devices", "coefficients", "equations"):
             for name in dict.fromkeys(getattr(self, key)):
@@ -137,24 +109,3 @@ class BalanceSettings(BlockSettings):
             for name in (name for name in pattern if name not in self.equations):
                 text = f'"{name}" is not an equation. {suggestion(name, self.equations)}'
                 yield Mistake(("faults", fault, name), text)
-
-    def _network_mistakes(self) -> Iterator[Mistake]:
-        network = self.network
-        anchored = network.sequence()
-        for e, name in enumerate(network.equations):
-            if e not in anchored:
-                unknowns = [network.unknowns[u] for u in network.unknowns_of(e)]
-                text = f"{name} has no measured term to anchor it"
-                if unknowns:
-                    text += f", so {listing(unknowns, 'and')} could be anything"
-                advice = "Add a signal, or a device that also stands in an anchored equation."
-                yield Mistake(("equations", name), f"{text}. {advice}")
-        used = {u for e in range(len(network.equations)) for u in network.unknowns_of(e)}
-        for u, name in enumerate(network.unknowns):
-            if u not in used and name in self.devices:
-                text = (
-                    f"{name} counts in no equation, so it cannot be fitted and its faults cannot be detected."
-                )
-                yield Mistake(("devices", name), text)
-            elif u not in used:
-                yield Mistake("coefficients", f"{name} counts in no equation, so it cannot be fitted.")

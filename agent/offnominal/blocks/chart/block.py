@@ -1,16 +1,13 @@
 """A chart, once its healthy value, its scale and its limit are known."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from offnominal.blocks.base import Block
+from offnominal.blocks.base import Block, gap_samples
+from offnominal.blocks.chart.settings import ChartSettings
 from offnominal_kernels import Floats
 from offnominal_kernels import chart as kernels
-
-if TYPE_CHECKING:
-    from offnominal.blocks.chart.settings import ChartSettings
 
 METHODS = ("cusum", "ewma", "shewhart", "average", "difference", "range", "rising")
 """In the kernel's order."""
@@ -20,7 +17,7 @@ _SIDES = {"both": 0, "up": 1, "down": -1}
 class ChartBlock(Block):
     longest_pause = float("inf")
 
-    def __init__(self, settings: "ChartSettings", period: float, values: Mapping[str, float]) -> None:
+    def __init__(self, settings: ChartSettings, period: float, values: Mapping[str, float]) -> None:
         """`values` has healthy and limit, sigma unless the rule is relative, and may have clip."""
         method, healthy, limit = settings.method, values["healthy"], values["limit"]
         scale, sides = abs(healthy) if settings.relative else values["sigma"], _SIDES[settings.direction]
@@ -33,7 +30,7 @@ class ChartBlock(Block):
         design[kernels.SLACK], design[kernels.WEIGHT] = settings.slack, settings.weight
         design[kernels.CLIP], design[kernels.SIDES] = values.get("clip", kernels.HUGE), sides
         design[kernels.WINDOW] = settings.samples_per_point(period)
-        design[kernels.MAX_GAP] = 10 if settings.max_gap is None else int(settings.max_gap / period + 1e-9)
+        design[kernels.MAX_GAP] = gap_samples(settings.max_gap, period)
         self._design, self._memory = design, np.zeros(kernels.RECENT + settings.run)
         self._memory[kernels.GAP] = np.inf
         self._signal, self._method, self._healthy = settings.signal.text, method, healthy

@@ -1,7 +1,5 @@
 """Learns what a chart's settings leave out: the healthy value, sigma and the limit."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from offnominal.blocks.base import Fitted
@@ -10,18 +8,16 @@ from offnominal.blocks.calibration.cusums import CLIP, centre_and_sigma, clip_an
 from offnominal.blocks.calibration.evidence import later_evidence, untested, wild_values
 from offnominal.blocks.calibration.limits import SWINGS, UNREACHED, allowance, memory_of, tamed
 from offnominal.blocks.chart.block import ChartBlock
+from offnominal.blocks.chart.settings import ChartSettings
 from offnominal.blocks.training import Training
 from offnominal.errors import DataError
 from offnominal.findings import Finding, Plot, Series, Table, Text
 from offnominal_kernels import Floats
 
-if TYPE_CHECKING:
-    from offnominal.blocks.chart.settings import ChartSettings
-
 LEAST_POINTS = 50
 
 
-def _scores(settings: "ChartSettings", training: Training, values: dict[str, float]) -> Floats:
+def _scores(settings: ChartSettings, training: Training, values: dict[str, float]) -> Floats:
     """A score for each row of `training.joined()`, unknown where the signal is."""
     x = training.joined().x
     y, start = np.full((len(x), 4), np.nan), 0
@@ -32,7 +28,7 @@ def _scores(settings: "ChartSettings", training: Training, values: dict[str, flo
     return np.where(np.isfinite(x[:, 0]), y[:, 0], np.nan)
 
 
-def _learn(settings: "ChartSettings", training: Training, rate: float) -> dict[str, float]:
+def _learn(settings: ChartSettings, training: Training, rate: float) -> dict[str, float]:
     x, size = training.joined().x[:, 0], settings.samples_per_point(training.period)
     x = np.clip(x[np.isfinite(x)], -1e100, 1e100)
     points = x[: len(x) // size * size].reshape(-1, size).mean(axis=1)
@@ -73,7 +69,7 @@ def _limit(statistic: Floats, period: float, rate: float, heavy: bool = False) -
     )
 
 
-def fit_chart(settings: "ChartSettings", training: Training) -> Fitted:
+def fit(settings: ChartSettings, training: Training) -> Fitted:
     typed, period = settings.typed(), training.period
     moving = not settings.relative or typed["limit"] is None
     training.require(LEAST_POINTS * settings.samples_per_point(period), moving=moving)

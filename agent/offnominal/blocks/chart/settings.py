@@ -5,9 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from offnominal.blocks.base import Block, BlockSettings, Context, Fitted
-from offnominal.blocks.chart.block import ChartBlock
-from offnominal.blocks.training import Training
+from offnominal.blocks.base import BlockSettings
 from offnominal.errors import listing
 from offnominal.formula import Formula, Signal
 from offnominal.settings import Count, Duration, Mistake, NonNegative, Number, Period, Positive, Rate
@@ -94,12 +92,3 @@ class ChartSettings(BlockSettings):
 
     def learns(self) -> bool:
         return None in self.typed().values()
-
-    def build(self, context: Context) -> Block:
-        typed = {key: value for key, value in self.typed().items() if value is not None}
-        return ChartBlock(self, context.period, {**(context.model if self.learns() else {}), **typed})
-
-    def fit(self, context: Context, training: Training) -> Fitted:
-        from offnominal.blocks.chart.fitting import fit_chart
-
-        return fit_chart(self, training)

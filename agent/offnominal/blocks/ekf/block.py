@@ -1,18 +1,14 @@
 """Lays a model and its Jacobians out for the filter's kernel, and words its faults."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
-from offnominal.blocks.base import Block
-from offnominal.blocks.ekf.equations import Equations
-from offnominal.blocks.ekf.graph import leaves
-from offnominal.blocks.ekf.tape import Tape
+from offnominal.blocks.base import Block, gap_samples
+from offnominal.blocks.ekf.settings import EkfSettings
+from offnominal.blocks.symbolic.equations import Equations
+from offnominal.blocks.symbolic.graph import leaves
+from offnominal.blocks.symbolic.tape import Tape
 from offnominal_kernels import Floats, integration
 from offnominal_kernels import ekf as k
-
-if TYPE_CHECKING:
-    from offnominal.blocks.ekf.settings import EkfSettings
 
 _UNDEFINED = "divides by zero, overflows or leaves the domain of a function"
 _FAULTS = {
@@ -40,7 +36,7 @@ def _tape(model: Equations) -> Tape:
     return Tape([*x, *model.signals.values()], [sections[i] for i in sorted(sections)])
 
 
-def _roles(settings: "EkfSettings", model: Equations) -> Floats:
+def _roles(settings: EkfSettings, model: Equations) -> Floats:
     """For each column of x, what it is to the filter and then to each state."""
     p, n = len(model.signals), len(model.states)
     roles = np.zeros((p + len(model.measured), k.BEARS + n))
@@ -60,11 +56,11 @@ def _roles(settings: "EkfSettings", model: Equations) -> Floats:
 class EkfBlock(Block):
     watched = "fault"
 
-    def __init__(self, settings: "EkfSettings", period: float) -> None:
+    def __init__(self, settings: EkfSettings, period: float) -> None:
         model = settings.equations()
         self._states, self._measurements = list(model.states), list(model.measured)
         n, tape, roles = len(model.states), _tape(model), _roles(settings, model)
-        max_gap = 10 if settings.max_gap is None else int(settings.max_gap / period + 1e-9)
+        max_gap = gap_samples(settings.max_gap, period)
         parameters = [rate.number == 0 for rate in model.rates]
         rules = np.array(
             [period / model.seconds, max_gap, settings.max_innovation, len(model.signals), *parameters]

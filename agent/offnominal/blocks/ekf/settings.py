@@ -1,20 +1,18 @@
 """The settings of an `ekf` block."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from pydantic import Field
 
-from offnominal.blocks.base import Block, BlockSettings, Context, DesignOptions
-from offnominal.blocks.ekf.block import EkfBlock
-from offnominal.blocks.ekf.equations import Equations, StateTerms
-from offnominal.blocks.ekf.graph import Term, leaves
+from offnominal.blocks.base import BlockSettings
 from offnominal.blocks.linear import SECONDS
+from offnominal.blocks.symbolic.equations import Equations, StateTerms
+from offnominal.blocks.symbolic.graph import Term, leaves
 from offnominal.errors import ConfigError, suggestion
-from offnominal.findings import Finding
 from offnominal.formula import Expression, Formula, constant, parse, signal
 from offnominal.settings import Duration, Mistake, Name, Number, Positive, Settings, Text
 
@@ -78,9 +76,6 @@ class EkfSettings(BlockSettings):
     nominal: dict[Text, Number] = Field(default_factory=dict)
     """The usual value of each input, for `design` and for an advisor."""
 
-    _advisor: tuple[str, Callable[[float], Any]] | None = None
-    """The name of its first advisor, and what gives that one's problem at a period."""
-
     def _let_order(self) -> list[str]:
         uses = {name: [n for n in formula.names if n in self.let] for name, formula in self.let.items()}
         return list(TopologicalSorter(uses).static_order())
@@ -143,13 +138,6 @@ class EkfSettings(BlockSettings):
                         key, f'"{name}" is not an input of the model. {suggestion(name, model.signals)}'
                     )
 
-    def resolve(self, blocks: Mapping[str, BlockSettings | None]) -> Iterator[Mistake]:
-        # Targets settle the operating point better than initial values do, so `design` asks an advisor.
-        for name, block in reversed(list(blocks.items())):
-            if block and hasattr(block, "problem") and blocks.get(getattr(block, "model", "")) is self:
-                self._advisor = name, block.problem
-        return iter(())
-
     def reads(self) -> Sequence[Formula]:
         return [signal(name) for name in (*self._names[0], *self.measurements)]
 
@@ -157,14 +145,6 @@ class EkfSettings(BlockSettings):
         estimates = self._names[1]
         innovations = [f"{name.replace('.', '_')}_innovation" for name in self.measurements]
         return [*estimates, *(f"{name}_sigma" for name in estimates), *innovations, "nis", "fault"]
-
-    def build(self, context: Context) -> Block:
-        return EkfBlock(self, context.period)
-
-    def design(self, context: Context, options: DesignOptions) -> Sequence[Finding]:
-        from offnominal.blocks.advisor.analysis import analyse_model
-
-        return analyse_model(self, context, self._advisor)
 
 
 def _state_mistakes(state: StateTerms, states: set[Term]) -> Iterator[tuple[str, str]]:

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from offnominal.blocks.base import Block
-from offnominal.blocks.linear import System, observable_states
+from offnominal.blocks.base import Block, Context, gap_samples
+from offnominal.blocks.kalman.settings import KalmanSettings
+from offnominal.blocks.linear import SECONDS, System, observable_states, sampled_noise
 from offnominal_kernels import Floats
 from offnominal_kernels.kalman import BLIND, INFORMS, NEEDED, UNRELATED, kalman, parts, table_shape
 
@@ -57,3 +58,29 @@ class KalmanBlock(Block):
 
     def step(self, times: Floats, x: Floats, y: Floats) -> None:
         kalman(self.table, x, y)
+
+
+def filter_of(settings: KalmanSettings, period: float, Q: Floats, R: Floats) -> Filter:
+    """The discrete filter, for noise as it would be written in the configuration."""
+    n = len(settings.states)
+    if settings.is_continuous:
+        Q = sampled_noise(settings.written(*settings.sizes).A, Q, period / SECONDS[settings.time_unit])
+    x0 = np.zeros(n) if settings.x0 is None else np.array(settings.x0, float)
+    system = settings.system(period)
+    P0 = _wide_prior(system.C, R) if settings.P0 is None else np.array(settings.P0, float)
+    max_gap = gap_samples(settings.max_gap, period)
+    return Filter(system, Q, R, x0, P0, max_gap, n * (settings.x0 is None and settings.P0 is None))
+
+
+def noise_of(settings: KalmanSettings, context: Context) -> tuple[Floats, Floats]:
+    Q, R = (
+        context.model[key] if given is None else given
+        for key, given in (("Q", settings.Q), ("R", settings.R))
+    )
+    return np.array(Q, float), np.array(R, float)
+
+
+def _wide_prior(C: Floats, R: Floats) -> Floats:
+    """In each state's own scale, so that it is neither narrow for pascals nor ruinous for tiny numbers."""
+    seen = (C**2 / np.diag(R)[:, None]).sum(axis=0)
+    return np.diag(1e8 / np.where(seen > 0, seen, 100))

@@ -6,11 +6,8 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BeforeValidator, Field, WithJsonSchema, WrapValidator
 
-from offnominal.blocks.base import Block, BlockSettings, Context, DesignOptions, Fitted
-from offnominal.blocks.kalman.block import Filter, KalmanBlock
-from offnominal.blocks.linear import SECONDS, LinearModel, Matrix, System, sampled_noise, shape_mistakes
-from offnominal.blocks.training import Training
-from offnominal.findings import Finding
+from offnominal.blocks.base import BlockSettings
+from offnominal.blocks.linear import LinearModel, Matrix, System, shape_mistakes
 from offnominal.formula import Formula, Signal, SignalName
 from offnominal.settings import Duration, Mistake, Name, Number
 from offnominal_kernels import Floats
@@ -101,42 +98,6 @@ class KalmanSettings(LinearModel, BlockSettings):
 
     def system(self, period: float) -> System:
         return self.discrete(*self.sizes, period)
-
-    def filter(self, period: float, Q: Floats, R: Floats) -> Filter:
-        """The discrete filter, for noise as it would be written in the configuration."""
-        n = len(self.states)
-        if self.is_continuous:
-            Q = sampled_noise(self.written(*self.sizes).A, Q, period / SECONDS[self.time_unit])
-        x0 = np.zeros(n) if self.x0 is None else np.array(self.x0, float)
-        system = self.system(period)
-        P0 = _wide_prior(system.C, R) if self.P0 is None else np.array(self.P0, float)
-        max_gap = 10 if self.max_gap is None else int(self.max_gap / period + 1e-9)
-        return Filter(system, Q, R, x0, P0, max_gap, n * (self.x0 is None and self.P0 is None))
-
-    def noise(self, context: Context) -> tuple[Floats, Floats]:
-        Q, R = (
-            context.model[key] if given is None else given for key, given in (("Q", self.Q), ("R", self.R))
-        )
-        return np.array(Q, float), np.array(R, float)
-
-    def build(self, context: Context) -> Block:
-        return KalmanBlock(self.filter(context.period, *self.noise(context)))
-
-    def fit(self, context: Context, training: Training) -> Fitted:
-        from offnominal.blocks.kalman.noise import fit_noise
-
-        return fit_noise(self, training)
-
-    def design(self, context: Context, options: DesignOptions) -> Sequence[Finding]:
-        from offnominal.blocks.kalman.analysis import analyse
-
-        return analyse(self, context)
-
-
-def _wide_prior(C: Floats, R: Floats) -> Floats:
-    """In each state's own scale, so that it is neither narrow for pascals nor ruinous for tiny numbers."""
-    seen = (C**2 / np.diag(R)[:, None]).sum(axis=0)
-    return np.diag(1e8 / np.where(seen > 0, seen, 100))
 
 
 def _covariance_mistakes(key: str, matrix: Floats) -> Iterator[Mistake]:

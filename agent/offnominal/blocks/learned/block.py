@@ -9,8 +9,6 @@ from offnominal.errors import listing
 from offnominal_kernels import Floats
 from offnominal_kernels import learned as kernels
 
-OUTPUTS = ("score", "fault", *(f"top_{place + 1}" for place in range(kernels.TOP)), "missing")
-
 
 def _unit(rows: Floats) -> Floats:
     return np.asarray(rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300))

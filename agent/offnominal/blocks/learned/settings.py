@@ -5,12 +5,13 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from offnominal.blocks.base import Block, BlockSettings, Context, Fitted
-from offnominal.blocks.learned.block import OUTPUTS, LearnedBlock
-from offnominal.blocks.training import Training
+from offnominal.blocks.base import BlockSettings
 from offnominal.errors import suggestion
 from offnominal.formula import Formula, Signal
 from offnominal.settings import Count, Duration, Mistake, Rate
+from offnominal_kernels.learned import TOP
+
+OUTPUTS = ("score", "fault", *(f"top_{place + 1}" for place in range(TOP)), "missing")
 
 
 class LearnedSettings(BlockSettings):
@@ -62,13 +63,3 @@ class LearnedSettings(BlockSettings):
 
     def learns(self) -> bool:
         return True
-
-    def build(self, context: Context) -> Block:
-        max_gap = 10 if self.max_gap is None else int(self.max_gap / context.period + 1e-9)
-        max_missing = len(self.inputs) // 10 if self.max_missing is None else self.max_missing
-        return LearnedBlock(context.model, self.names, max_gap, max_missing)
-
-    def fit(self, context: Context, training: Training) -> Fitted:
-        from offnominal.blocks.learned.report import fit_learned
-
-        return fit_learned(self, training)

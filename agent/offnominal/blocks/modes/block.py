@@ -6,8 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from offnominal.blocks.base import Block
+from offnominal.blocks.base import Block, Model, gap_samples
+from offnominal.blocks.calibration import default_rate
 from offnominal.blocks.linear import System
+from offnominal.blocks.modes.settings import ModesSettings
 from offnominal_kernels import Floats
 from offnominal_kernels import modes as k
 
@@ -73,3 +75,20 @@ class ModesBlock(Block):
 
     def limits(self) -> Mapping[str, Sequence[float]]:
         return {"misfit": [1.0]}
+
+
+def bank_of(settings: ModesSettings, period: float, model: Model) -> Bank:
+    """`model` has whatever is left to `fit`."""
+    smoothing = settings.smoothing / period if settings.smoothing else 30
+    return Bank(
+        settings.systems(period),
+        [model["offsets"][name] if m.learns else m.offset or 0 for name, m in settings.modes.items()],
+        settings.sigma or model["sigma"],
+        model.get("correlation", 0) if settings.correlation is None else settings.correlation,
+        settings.rule == "likelihood",
+        (settings.false_switches or default_rate(period)) * period,
+        smoothing,
+        settings.tolerance,
+        6 * smoothing if settings.settle is None else settings.settle / period,
+        gap_samples(settings.max_gap, period),
+    )

@@ -2,22 +2,20 @@
 
 from collections import defaultdict
 from dataclasses import replace
-from itertools import combinations
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from offnominal.blocks.base import Fitted
-from offnominal.blocks.modes.block import Bank, ModesBlock, steady_states
+from offnominal.blocks.modes.block import Bank, ModesBlock, bank_of
+from offnominal.blocks.modes.design import separation
+from offnominal.blocks.modes.settings import ModesSettings
 from offnominal.blocks.training import Training
 from offnominal.errors import DataError
-from offnominal.findings import Finding, Plot, Series, Table, Text
+from offnominal.findings import Finding, Plot, Series, Text
 from offnominal.settings import format_duration
 from offnominal_kernels import Floats, Ints
 from offnominal_kernels import modes as k
-
-if TYPE_CHECKING:
-    from offnominal.blocks.modes.settings import ModesSettings
 
 LEAST_SAMPLES = 30
 
@@ -29,7 +27,7 @@ def _run(bank: Bank, x: Floats) -> Floats:
     return y
 
 
-def _labels(settings: "ModesSettings", x: Floats, settle: float) -> Ints:
+def _labels(settings: ModesSettings, x: Floats, settle: float) -> Ints:
     """Each row's mode, counted from 0. It is −1 where there is none, or the process is still settling."""
     labelled = [i for i, mode in enumerate(settings.modes.values()) if mode.when]
     labels, names = np.full(len(x), -1), list(settings.modes)
@@ -52,9 +50,9 @@ def _typical(values: Floats) -> Floats:
     return np.where(distance <= 5 * spread, values, np.nan)
 
 
-def _estimate(settings: "ModesSettings", training: Training) -> dict[str, Any]:
+def _estimate(settings: ModesSettings, training: Training) -> dict[str, Any]:
     # So wide a sigma keeps every mode fitting.
-    blank = settings.bank(training.period, {"offsets": defaultdict(float), "sigma": 1})
+    blank = bank_of(settings, training.period, {"offsets": defaultdict(float), "sigma": 1})
     blank = replace(blank, sigma=k.ABSURD, by_likelihood=False)
     x = training.joined(blank.max_gap + 1).x
     errors, labels = _run(blank, x)[:, k.EACH + 2 :: 3], _labels(settings, x, blank.settle)
@@ -86,34 +84,8 @@ def _estimate(settings: "ModesSettings", training: Training) -> dict[str, Any]:
     return {"offsets": offsets, "sigma": variance**0.5, "correlation": float(np.clip(correlation, 0, 0.999))}
 
 
-def separation(bank: Bank, period: float) -> list[Finding]:
-    """The modes, and how long it takes to tell apart the closest of those with equal gains."""
-    names, models = list(bank.systems), list(bank.systems.values())
-    gains = [(model.C @ steady_states(model) + model.D)[0] for model in models]
-    rows = [
-        [name, float(offset), ", ".join(f"{gain:.5g}" for gain in own) or None]
-        for name, offset, own in zip(names, bank.offsets, gains, strict=True)
-    ]
-    findings: list[Finding] = [
-        Table("Modes", ["Mode", "Offset", "Steady gains"], rows),
-        Text(f"The noise has a sigma of {bank.sigma:.4g} and a correlation of {bank.correlation:.2f}."),
-    ]
-    gaps = sorted(
-        (abs(bank.offsets[a] - bank.offsets[b]) / bank.sigma, names[a], names[b])
-        for a, b in combinations(range(len(names)), 2)
-        if np.allclose(gains[a], gains[b])
-    )
-    for gap, first, second in gaps[:3]:
-        evidence = min(gap**2 * (1 - bank.correlation) / (1 + bank.correlation) / 2, bank.threshold / 4)
-        samples = bank.threshold / max(evidence, 1e-9)
-        time = f"about {format_duration(samples * period)}" if samples < 1e6 else "for ever"
-        text = f"{first} and {second} are {gap:.3g} sigmas apart. The likelihood rule takes {time} to tell."
-        findings.append(Text(text, warning=samples > 1000))
-    return findings
-
-
-def _trial(settings: "ModesSettings", training: Training, model: dict[str, Any], which: str) -> list[Finding]:
-    bank = settings.bank(training.period, model)
+def _trial(settings: ModesSettings, training: Training, model: dict[str, Any], which: str) -> list[Finding]:
+    bank = bank_of(settings, training.period, model)
     run = training.joined(bank.max_gap + 1)
     y, labels = _run(bank, run.x), _labels(settings, run.x, bank.settle)
     mode, judged = y[:, k.MODE], np.isfinite(y[:, k.NO_MODE])
@@ -137,7 +109,7 @@ def _trial(settings: "ModesSettings", training: Training, model: dict[str, Any],
     ]
 
 
-def fit_modes(settings: "ModesSettings", training: Training) -> Fitted:
+def fit(settings: ModesSettings, training: Training) -> Fitted:
     reads = range(len(settings.reads()))
     training.require(LEAST_SAMPLES, reads, moving=False)
     model = _estimate(settings, training)
@@ -148,4 +120,4 @@ def fit_modes(settings: "ModesSettings", training: Training) -> Fitted:
         trial = _trial(
             settings, training, model, "On the data that it was fitted on (too little to hold back)"
         )
-    return Fitted(model, [*separation(settings.bank(training.period, model), training.period), *trial])
+    return Fitted(model, [*separation(bank_of(settings, training.period, model), training.period), *trial])

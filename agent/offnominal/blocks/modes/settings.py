@@ -7,12 +7,8 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field
 
-from offnominal.blocks.base import Block, BlockSettings, Context, DesignOptions, Fitted, Model
-from offnominal.blocks.calibration import default_rate
+from offnominal.blocks.base import BlockSettings
 from offnominal.blocks.linear import LinearModel, System
-from offnominal.blocks.modes.block import Bank, ModesBlock
-from offnominal.blocks.training import Training
-from offnominal.findings import Finding, Text
 from offnominal.formula import Formula, Signal
 from offnominal.settings import Duration, Mistake, Name, Number, Period, Positive, Rate
 
@@ -140,34 +136,3 @@ class ModesSettings(LinearModel, BlockSettings):
                 direct = np.zeros((1, p)) if D is None else np.array(D, float).reshape(1, p)
                 found[name] = System(np.zeros((0, 0)), np.zeros((0, p)), np.zeros((1, 0)), direct)
         return found
-
-    def bank(self, period: float, model: Model) -> Bank:
-        """`model` has whatever is left to `fit`."""
-        smoothing = self.smoothing / period if self.smoothing else 30
-        return Bank(
-            self.systems(period),
-            [model["offsets"][name] if m.learns else m.offset or 0 for name, m in self.modes.items()],
-            self.sigma or model["sigma"],
-            model.get("correlation", 0) if self.correlation is None else self.correlation,
-            self.rule == "likelihood",
-            (self.false_switches or default_rate(period)) * period,
-            smoothing,
-            self.tolerance,
-            6 * smoothing if self.settle is None else self.settle / period,
-            10 if self.max_gap is None else int(self.max_gap / period + 1e-9),
-        )
-
-    def build(self, context: Context) -> Block:
-        return ModesBlock(self.bank(context.period, context.model if self.learns() else {}))
-
-    def fit(self, context: Context, training: Training) -> Fitted:
-        from offnominal.blocks.modes.fitting import fit_modes
-
-        return fit_modes(self, training)
-
-    def design(self, context: Context, options: DesignOptions) -> Sequence[Finding]:
-        from offnominal.blocks.modes.fitting import separation
-
-        if self.learns() and context.name not in context.models:
-            return [Text("How well the modes can be told apart follows once `fit` has run.")]
-        return separation(self.bank(context.period, context.models.get(context.name, {})), context.period)

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from offnominal.blocks.base import Block
+from offnominal.blocks.base import Block, Model, gap_samples
+from offnominal.blocks.pencil.settings import PencilSettings
 from offnominal_kernels import Floats
 from offnominal_kernels import pencil as k
 
@@ -74,3 +75,27 @@ class PencilBlock(Block):
         if known or np.isnan(outputs[k.UNCERTAINTY]):
             return ", ".join(known[:3])
         return f"the data don't determine {shown[0][0]}"
+
+
+def tracker_of(settings: PencilSettings, period: float, model: Model) -> Tracker:
+    memory = settings.samples_remembered(period)
+    # The fitted coefficients start it off, but count for so little that the plant soon outweighs them.
+    worth = min(memory, 10 * settings.coefficients, model["samples"])
+    sizes, directions = np.linalg.eigh(np.array(model["covariance"]) * model["samples"] / worth)
+    covariance = directions * np.clip(sizes, 1e-15, k.WIDEST) @ directions.T
+    return Tracker(
+        np.array(model["centre"], float),
+        np.array(model["scale"], float),
+        np.array(model["motion"], float),
+        [0, *(round(settings.delays.get(signal.text, 0) / period) for signal in settings.inputs)],
+        np.array(model["noise_terms"], float),
+        model["variance"],
+        np.array(model["coefficients"], float),
+        covariance,
+        period,
+        memory,
+        settings.tolerance,
+        gap_samples(settings.max_gap, period),
+        int(worth),
+        max(memory / LEVEL_SPEED, 10) if settings.order else np.inf,
+    )

@@ -3,17 +3,12 @@
 from collections.abc import Iterator, Sequence
 from typing import Annotated, Literal
 
-import numpy as np
 from pydantic import Field
 
-from offnominal.blocks.base import Block, BlockSettings, Context, DesignOptions, Fitted, Model
-from offnominal.blocks.pencil.block import LEVEL_SPEED, PencilBlock, Tracker
-from offnominal.blocks.training import Training
+from offnominal.blocks.base import BlockSettings
 from offnominal.errors import suggestion
-from offnominal.findings import Finding, Text
 from offnominal.formula import Formula, Signal, SignalName
 from offnominal.settings import Count, Duration, Mistake, Period, format_duration
-from offnominal_kernels.pencil import WIDEST
 
 MAX_STATES = 200
 MAX_DELAY = 100_000
@@ -90,48 +85,5 @@ class PencilSettings(BlockSettings):
     def samples_remembered(self, period: float) -> float:
         return self.memory / period if self.memory else max(400, 10 * self.coefficients)
 
-    def tracker(self, period: float, model: Model) -> Tracker:
-        memory = self.samples_remembered(period)
-        # The fitted coefficients start it off, but count for so little that the plant soon outweighs them.
-        worth = min(memory, 10 * self.coefficients, model["samples"])
-        sizes, directions = np.linalg.eigh(np.array(model["covariance"]) * model["samples"] / worth)
-        covariance = directions * np.clip(sizes, 1e-15, WIDEST) @ directions.T
-        return Tracker(
-            np.array(model["centre"], float),
-            np.array(model["scale"], float),
-            np.array(model["motion"], float),
-            [0, *(round(self.delays.get(signal.text, 0) / period) for signal in self.inputs)],
-            np.array(model["noise_terms"], float),
-            model["variance"],
-            np.array(model["coefficients"], float),
-            covariance,
-            period,
-            memory,
-            self.tolerance,
-            10 if self.max_gap is None else int(self.max_gap / period + 1e-9),
-            int(worth),
-            max(memory / LEVEL_SPEED, 10) if self.order else np.inf,
-        )
-
-    def build(self, context: Context) -> Block:
-        return PencilBlock(self.tracker(context.period, context.model), self.outputs())
-
     def learns(self) -> bool:
         return True
-
-    def fit(self, context: Context, training: Training) -> Fitted:
-        from offnominal.blocks.pencil.noise import fit_noise
-
-        return fit_noise(self, training)
-
-    def design(self, context: Context, options: DesignOptions) -> Sequence[Finding]:
-        from offnominal.blocks.pencil.analysis import describe
-
-        memory = self.samples_remembered(context.period)
-        size = Text(
-            f"The filter has {self.order + self.coefficients} states, and remembers {memory:,.0f} samples "
-            f"({format_duration(memory * context.period)})."
-        )
-        if context.name not in context.models:
-            return [size, Text("Its gains, rates and poles follow once `fit` has run.")]
-        return [size, *describe(self, context.period, context.model)]

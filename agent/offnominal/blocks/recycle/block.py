@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from offnominal.blocks.base import Block, Model
+from offnominal.blocks.base import Block, Model, gap_samples
 from offnominal.blocks.recycle.model import Process
 from offnominal.blocks.recycle.settings import MAX_DELAY, MAX_LAG, RecycleSettings
 from offnominal.errors import ConfigError
@@ -86,7 +86,7 @@ class RecycleBlock(Block):
         rules = lab_rules(settings, period, results["repeats"])
         rules[[k.OFFSET, k.FARTHEST]] = process.offset, REACH * results["range"]
         rules[[k.LOOP_GAIN, k.GATE]] = process.loop_gain, settings.outlier_sigmas
-        rules[k.MAX_GAP] = 10 if settings.max_gap is None else int(settings.max_gap / period + 1e-9)
+        rules[k.MAX_GAP] = gap_samples(settings.max_gap, period)
         rules[[k.WARM_UP, k.OVERDUE]] = model["warm_up"], results["overdue"]
         rules[k.USUAL_MOVE] = np.inf if results["repeats"] else results["usual_move"]
         rules[k.AHEAD] = process.paths[0].delay

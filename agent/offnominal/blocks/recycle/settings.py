@@ -6,10 +6,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, WithJsonSchema, WrapValidator
 
-from offnominal.blocks.base import Block, BlockSettings, Context, DesignOptions, Fitted
-from offnominal.blocks.training import Training
+from offnominal.blocks.base import BlockSettings
 from offnominal.errors import suggestion
-from offnominal.findings import Finding
 from offnominal.formula import Formula, Signal, SignalName
 from offnominal.settings import Bounds, Duration, Mistake, Period, Text, format_duration
 from offnominal_kernels.recycle import FACTORS, OUTPUTS
@@ -151,18 +149,3 @@ class RecycleSettings(BlockSettings):
 
     def learns(self) -> bool:
         return True
-
-    def build(self, context: Context) -> Block:
-        from offnominal.blocks.recycle.block import RecycleBlock
-
-        return RecycleBlock(self, context.model, context.period)
-
-    def fit(self, context: Context, training: Training) -> Fitted:
-        from offnominal.blocks.recycle.fitting import fit
-
-        return fit(self, training)
-
-    def design(self, context: Context, options: DesignOptions) -> Sequence[Finding]:
-        from offnominal.blocks.recycle.experiment import design
-
-        return design(self, context, options)

@@ -8,10 +8,10 @@ import numpy as np
 
 from offnominal.blocks.base import Model
 from offnominal.blocks.recycle.block import RecycleBlock
-from offnominal.blocks.recycle.estimate import Estimate, whitened
+from offnominal.blocks.recycle.fitting.estimate import Estimate, whitened
+from offnominal.blocks.recycle.fitting.record import BRIDGED
+from offnominal.blocks.recycle.fitting.search import Brief
 from offnominal.blocks.recycle.model import NONE, ONE, Complex, Path, Process
-from offnominal.blocks.recycle.record import BRIDGED
-from offnominal.blocks.recycle.search import Brief
 from offnominal.blocks.recycle.settings import RecycleSettings
 from offnominal.blocks.recycle.spectra import Spectra
 from offnominal.blocks.training import Training

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from offnominal.blocks.recycle.block import blank_memory
-from offnominal.blocks.recycle.estimate import Estimate
+from offnominal.blocks.recycle.fitting.estimate import Estimate
 from offnominal_kernels import Floats
 from offnominal_kernels import recycle as k
 

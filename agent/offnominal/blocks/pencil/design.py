@@ -1,18 +1,15 @@
 """What the fitted model of a `pencil` block says about the process."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from scipy.signal import lfilter
 
-from offnominal.blocks.base import Model
-from offnominal.findings import Finding, Plot, Series, Table
+from offnominal.blocks.base import Context, Model
+from offnominal.blocks.pencil.settings import PencilSettings
+from offnominal.findings import Finding, Plot, Series, Table, Text
+from offnominal.settings import format_duration
 
-if TYPE_CHECKING:
-    from offnominal.blocks.pencil.settings import PencilSettings
 
-
-def describe(settings: "PencilSettings", period: float, model: Model) -> list[Finding]:
+def describe(settings: PencilSettings, period: float, model: Model) -> list[Finding]:
     """From all of the training data, and without the test of whether they determine each figure."""
     by_lag = np.reshape(model["coefficients"], (settings.order + 1, -1))
     denominator, scale = np.r_[1, -by_lag[1:, 0]], np.array(model["scale"])
@@ -43,3 +40,14 @@ def describe(settings: "PencilSettings", period: float, model: Model) -> list[Fi
     ]
     title = "Response to a step of one standard deviation"
     return [table, *findings, Plot(title, series, "Seconds", str(settings.output))]
+
+
+def design(settings: PencilSettings, context: Context) -> list[Finding]:
+    memory = settings.samples_remembered(context.period)
+    size = Text(
+        f"The filter has {settings.order + settings.coefficients} states, "
+        f"and remembers {memory:,.0f} samples ({format_duration(memory * context.period)})."
+    )
+    if context.name not in context.models:
+        return [size, Text("Its gains, rates and poles follow once `fit` has run.")]
+    return [size, *describe(settings, context.period, context.model)]

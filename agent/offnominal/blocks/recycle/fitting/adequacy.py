@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from offnominal.blocks.recycle.estimate import Estimate
-from offnominal.blocks.recycle.record import Record
-from offnominal.blocks.recycle.search import Brief, scan_signal
+from offnominal.blocks.recycle.fitting.estimate import Estimate
+from offnominal.blocks.recycle.fitting.record import Record
+from offnominal.blocks.recycle.fitting.search import Brief, scan_signal
 from offnominal.errors import DataError, listing
 from offnominal.findings import Text
 from offnominal.settings import format_duration

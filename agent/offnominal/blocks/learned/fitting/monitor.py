@@ -9,9 +9,10 @@ import numpy as np
 from offnominal.blocks.base import Model
 from offnominal.blocks.calibration import limit_for
 from offnominal.blocks.calibration.limits import UNREACHED, tamed
-from offnominal.blocks.learned.block import OUTPUTS, LearnedBlock
-from offnominal.blocks.learned.channels import DRIFT_WEIGHT, Channels, find_channels
-from offnominal.blocks.learned.predictor import Predictor, fit_predictor
+from offnominal.blocks.learned.block import LearnedBlock
+from offnominal.blocks.learned.fitting.channels import DRIFT_WEIGHT, Channels, find_channels
+from offnominal.blocks.learned.fitting.predictor import Predictor, fit_predictor
+from offnominal.blocks.learned.settings import OUTPUTS
 from offnominal.errors import DataError
 from offnominal_kernels import Floats
 from offnominal_kernels.learned import CLIP, ENERGY, JUMP, MEANS

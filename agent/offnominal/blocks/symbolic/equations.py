@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from offnominal.blocks.ekf.graph import Graph, Term, leaves
+from offnominal.blocks.symbolic.graph import Graph, Term, leaves
 from offnominal.formula import Formula
 
 

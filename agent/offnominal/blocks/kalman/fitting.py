@@ -1,29 +1,25 @@
 """Estimates the diagonals of Q and R by maximum likelihood of the innovations."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from scipy.optimize import minimize
 
 from offnominal.blocks.base import Fitted
-from offnominal.blocks.kalman.block import KalmanBlock
+from offnominal.blocks.kalman.block import KalmanBlock, filter_of
+from offnominal.blocks.kalman.settings import KalmanSettings
 from offnominal.blocks.linear import SECONDS
 from offnominal.blocks.training import Training
 from offnominal.errors import DataError
 from offnominal.findings import Finding, Plot, Series, Table, Text
 from offnominal_kernels import Floats
 
-if TYPE_CHECKING:
-    from offnominal.blocks.kalman.settings import KalmanSettings
-
 MAX_ROWS = 50_000
 """More would slow the search down, and hardly sharpen it."""
 
 
-def _filtered(settings: "KalmanSettings", training: Training, Q: Floats, R: Floats) -> Floats:
+def _filtered(settings: KalmanSettings, training: Training, Q: Floats, R: Floats) -> Floats:
     """For every row: the innovations, NIS and log-determinant. Each run starts from the prior."""
     n, _, m = settings.sizes
-    design, found = settings.filter(training.period, Q, R), []
+    design, found = filter_of(settings, training.period, Q, R), []
     for run in training.runs:
         y = np.empty((len(run.x), 2 * n + m + 2))
         KalmanBlock(design).step(run.times, np.ascontiguousarray(run.x), y)
@@ -33,7 +29,7 @@ def _filtered(settings: "KalmanSettings", training: Training, Q: Floats, R: Floa
     return np.vstack(found)
 
 
-def _scales(settings: "KalmanSettings", training: Training) -> tuple[Floats, Floats]:
+def _scales(settings: KalmanSettings, training: Training) -> tuple[Floats, Floats]:
     """Variances of the right order: what each state and measurement would need to explain all change."""
     n, p, _ = settings.sizes
     x, system = training.joined().x[:, p:], settings.system(training.period)
@@ -45,7 +41,7 @@ def _scales(settings: "KalmanSettings", training: Training) -> tuple[Floats, Flo
     return 1 / np.where(seen > 0, seen, 1e12) / per_sample, changes
 
 
-def _estimate(settings: "KalmanSettings", training: Training) -> tuple[Floats, Floats]:
+def _estimate(settings: KalmanSettings, training: Training) -> tuple[Floats, Floats]:
     n, _, m = settings.sizes
     rows = sum(len(run.x) for run in training.runs)
     if rows > MAX_ROWS:
@@ -71,7 +67,7 @@ def _estimate(settings: "KalmanSettings", training: Training) -> tuple[Floats, F
     return noise(best.x)
 
 
-def fit_noise(settings: "KalmanSettings", training: Training) -> Fitted:
+def fit(settings: KalmanSettings, training: Training) -> Fitted:
     n, p, m = settings.sizes
     training.require(50 * (n + m), moving=False)
     training.require(50 * (n + m), columns=range(p, p + m))

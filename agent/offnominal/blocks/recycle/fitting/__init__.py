@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from offnominal.blocks.base import Fitted
-from offnominal.blocks.recycle import adequacy, report
 from offnominal.blocks.recycle.block import WEAKEST
-from offnominal.blocks.recycle.drift import fit_bias
-from offnominal.blocks.recycle.estimate import Estimate, autoregression
+from offnominal.blocks.recycle.fitting import adequacy, report
+from offnominal.blocks.recycle.fitting.drift import fit_bias
+from offnominal.blocks.recycle.fitting.estimate import Estimate, autoregression
+from offnominal.blocks.recycle.fitting.record import Record, prepare
+from offnominal.blocks.recycle.fitting.search import Brief, identify, with_forward_pole, without_outliers
 from offnominal.blocks.recycle.model import Process
-from offnominal.blocks.recycle.record import Record, prepare
-from offnominal.blocks.recycle.search import Brief, identify, with_forward_pole, without_outliers
 from offnominal.blocks.recycle.settings import RecycleSettings
 from offnominal.blocks.training import Training
 from offnominal.findings import Text

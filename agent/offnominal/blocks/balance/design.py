@@ -1,17 +1,13 @@
 """What `design` says about a `balance` block: its fault table, and what that cannot do."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
-from offnominal.blocks.balance.faults import Fault, grouped, pattern_text
-from offnominal.blocks.base import Model
+from offnominal.blocks.balance.faults import Fault, fault_table, grouped, pattern_text
+from offnominal.blocks.balance.settings import BalanceSettings
+from offnominal.blocks.base import Context, Model
 from offnominal.errors import listing
 from offnominal.findings import Finding, Table, Text
 from offnominal_kernels.balance import ANY
-
-if TYPE_CHECKING:
-    from offnominal.blocks.balance.settings import BalanceSettings
 
 
 def _smallest(fault: Fault, model: Model) -> tuple[float, float] | tuple[None, None]:
@@ -24,9 +20,12 @@ def _smallest(fault: Fault, model: Model) -> tuple[float, float] | tuple[None, N
     return float(needed.min()), float(needed.max())
 
 
-def analyse(settings: "BalanceSettings", model: Model | None) -> list[Finding]:
-    equations = settings.network.equations
-    faults = settings.fault_table([model["coefficients"][k] if model else 1.0 for k in settings.coefficients])
+def design(settings: BalanceSettings, context: Context) -> list[Finding]:
+    model = context.models.get(context.name)
+    equations = list(settings.equations)
+    faults = fault_table(
+        settings, [model["coefficients"][k] if model else 1.0 for k in settings.coefficients]
+    )
     causes = grouped(faults)
     rows = [
         [code, fault.name, pattern_text(equations, cause.signs), *(_smallest(fault, model) if model else ())]

@@ -1,19 +1,16 @@
 """What `design` says about a `kalman` block."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from scipy.linalg import solve_discrete_are
 
 from offnominal.blocks.base import Context
+from offnominal.blocks.kalman.block import filter_of, noise_of
+from offnominal.blocks.kalman.settings import KalmanSettings
 from offnominal.blocks.linear import observable_states
 from offnominal.errors import listing
 from offnominal.findings import Finding, Table, Text
 from offnominal.settings import format_duration
 from offnominal_kernels import Floats
-
-if TYPE_CHECKING:
-    from offnominal.blocks.kalman.settings import KalmanSettings
 
 
 def _poles(title: str, A: Floats, period: float) -> Table:
@@ -28,7 +25,7 @@ def _poles(title: str, A: Floats, period: float) -> Table:
     return Table(title, ["Pole", "Time constant"], rows)
 
 
-def analyse(settings: "KalmanSettings", context: Context) -> list[Finding]:
+def design(settings: KalmanSettings, context: Context) -> list[Finding]:
     system = settings.system(context.period)
     A, C = system.A, system.C
     findings: list[Finding] = [_poles(f"The model at {format_duration(context.period)}", A, context.period)]
@@ -39,15 +36,15 @@ def analyse(settings: "KalmanSettings", context: Context) -> list[Finding]:
         findings.append(Text("Every state is observable."))
     if settings.learns() and context.name not in context.models:
         return [*findings, Text("The filter's own figures follow once `fit` has estimated its noise.")]
-    design = settings.filter(context.period, *settings.noise(context))
+    designed = filter_of(settings, context.period, *noise_of(settings, context))
     try:
-        P = solve_discrete_are(A.T, C.T, design.Q, design.R)
+        P = solve_discrete_are(A.T, C.T, designed.Q, designed.R)
     except (np.linalg.LinAlgError, ValueError):
         text = (
             "The filter has no steady state: a state that never settles is unobserved, or has no noise in Q."
         )
         return [*findings, Text(text, warning=True)]
-    K = np.linalg.solve(C @ P @ C.T + design.R, C @ P).T
+    K = np.linalg.solve(C @ P @ C.T + designed.R, C @ P).T
     sigmas = np.sqrt(np.maximum(np.diag(P - K @ C @ P), 0))
     header = ["State", "σ", *(f"Gain from {signal}" for signal in settings.measurements)]
     rows = [[name, sigma, *gains] for name, sigma, gains in zip(settings.states, sigmas, K, strict=True)]

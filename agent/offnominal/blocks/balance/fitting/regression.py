@@ -9,9 +9,9 @@ from scipy import sparse
 from scipy.linalg import block_diag, null_space
 from scipy.sparse.csgraph import connected_components
 
-from offnominal.blocks.balance.maps import NODES, Grid, place_nodes, setpoint_nodes
+from offnominal.blocks.balance.fitting.maps import NODES, Grid, place_nodes, setpoint_nodes
+from offnominal.blocks.balance.fitting.quadratic import Smoothing, choose_penalty, minimise, squares
 from offnominal.blocks.balance.network import Network
-from offnominal.blocks.balance.quadratic import Smoothing, choose_penalty, minimise, squares
 from offnominal_kernels import Flags, Floats, Ints
 from offnominal_kernels.balance import MARGIN
 

@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from offnominal.blocks.base import Context, DesignOptions, Model
-from offnominal.blocks.recycle.adequacy import DELAYS_IN_A_RECORD
 from offnominal.blocks.recycle.fitting import brief_of
+from offnominal.blocks.recycle.fitting.adequacy import DELAYS_IN_A_RECORD
+from offnominal.blocks.recycle.fitting.report import delay_text, time_unit
 from offnominal.blocks.recycle.model import Process
-from offnominal.blocks.recycle.report import delay_text, time_unit
 from offnominal.blocks.recycle.settings import RecycleSettings
 from offnominal.blocks.recycle.spectra import Spectra
 from offnominal.errors import UserError, suggestion

@@ -1,16 +1,17 @@
 """From healthy data to a model: align the signals, keep what is steady, fit the maps, and set the limits."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from offnominal.blocks.balance import report
-from offnominal.blocks.balance.delays import find_delays, shifted
-from offnominal.blocks.balance.limits import fit_limits, reach
-from offnominal.blocks.balance.maps import setpoint_nodes
-from offnominal.blocks.balance.network import Network
-from offnominal.blocks.balance.regression import Regression
-from offnominal.blocks.balance.spread import Spread, fit_spread
+from offnominal.blocks.balance.fitting import report
+from offnominal.blocks.balance.fitting.delays import find_delays, shifted
+from offnominal.blocks.balance.fitting.limits import fit_limits, reach
+from offnominal.blocks.balance.fitting.maps import setpoint_nodes
+from offnominal.blocks.balance.fitting.regression import Regression
+from offnominal.blocks.balance.fitting.spread import Spread, fit_spread
+from offnominal.blocks.balance.network import Network, network_of
+from offnominal.blocks.balance.settings import BalanceSettings
 from offnominal.blocks.base import Fitted
 from offnominal.blocks.calibration import default_rate, evidence
 from offnominal.blocks.training import Run, Training
@@ -18,9 +19,6 @@ from offnominal.errors import DataError
 from offnominal.findings import Finding, Text
 from offnominal_kernels import Flags, Floats, Ints
 from offnominal_kernels.balance import HUGE
-
-if TYPE_CHECKING:
-    from offnominal.blocks.balance.settings import BalanceSettings
 
 LEAST_ROWS = 30
 
@@ -139,8 +137,8 @@ def _spread(fit: Regression, theta: Floats, used: Flags, residuals: Floats, memo
     return fit_spread(weights, terms, _ranges(fit.network, terms, used), residuals, memory)
 
 
-def fit_balance(settings: "BalanceSettings", training: Training) -> Fitted:
-    network, period = settings.network, training.period
+def fit(settings: BalanceSettings, training: Training) -> Fitted:
+    network, period = network_of(settings), training.period
     most = 30 if settings.max_delay is None else int(settings.max_delay / period + 1e-9)
     run = training.joined(gap=max(4 * most, 11) if len(training.runs) > 1 else 1)
     x = np.where(abs(run.x) < HUGE, run.x, np.nan)

@@ -1,21 +1,17 @@
 """Fits a `learned` block, tries the whole method on later data, and says what it found."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from offnominal.blocks.base import Fitted
 from offnominal.blocks.calibration import default_rate
 from offnominal.blocks.calibration.evidence import later_evidence, untested, wild_values
-from offnominal.blocks.learned.fitting import BETWEEN_RUNS, Monitor, fit_monitor, run_monitor
+from offnominal.blocks.learned.fitting.monitor import BETWEEN_RUNS, Monitor, fit_monitor, run_monitor
+from offnominal.blocks.learned.settings import LearnedSettings
 from offnominal.blocks.training import Run, Training
 from offnominal.errors import DataError, listing
 from offnominal.findings import Finding, Plot, Series, Table, Text
 from offnominal.settings import format_duration
 from offnominal_kernels.learned import MEANS
-
-if TYPE_CHECKING:
-    from offnominal.blocks.learned.settings import LearnedSettings
 
 
 def _signals(monitor: Monitor, names: list[str]) -> Table:
@@ -29,7 +25,7 @@ def _signals(monitor: Monitor, names: list[str]) -> Table:
     return Table("Signals", ["Place", "Signal", "Mean", "σ", "Prediction error", "Watched"], rows)
 
 
-def _cautions(settings: "LearnedSettings", monitor: Monitor, whole: Run) -> list[Finding]:
+def _cautions(settings: LearnedSettings, monitor: Monitor, whole: Run) -> list[Finding]:
     names, found = settings.names, list[Finding]()
     if settings.drifting is None and (drifting := [names[j] for j in monitor.channels.drifting]):
         text = (
@@ -40,7 +36,7 @@ def _cautions(settings: "LearnedSettings", monitor: Monitor, whole: Run) -> list
     return [*found, *wild_values(whole.x, monitor.model["centre"], monitor.model["scale"], names)]
 
 
-def fit_learned(settings: "LearnedSettings", training: Training) -> Fitted:
+def fit(settings: LearnedSettings, training: Training) -> Fitted:
     names, period = settings.names, training.period
     training.require(100 + 4 * len(names))
     rate = settings.false_alarms or default_rate(period)

@@ -11,8 +11,8 @@ from functools import cached_property
 import numpy as np
 from scipy.optimize import leastsq
 
+from offnominal.blocks.recycle.fitting.record import Record
 from offnominal.blocks.recycle.model import ONE, Path, Process
-from offnominal.blocks.recycle.record import Record
 from offnominal_kernels import Floats
 
 RESOLUTION = 1e-4

@@ -1,12 +1,11 @@
-"""The `formula` block, which gives a formula a name."""
+"""The settings of a `formula` block."""
 
 from collections.abc import Sequence
 from typing import Literal
 
-from offnominal.blocks.base import Block, BlockSettings, Context
+from offnominal.blocks.base import BlockSettings
 from offnominal.formula import Formula, Signal
 from offnominal.settings import Text
-from offnominal_kernels import Floats
 
 
 class FormulaSettings(BlockSettings):
@@ -23,15 +22,3 @@ class FormulaSettings(BlockSettings):
 
     def outputs(self) -> Sequence[str]:
         return [""]
-
-    def build(self, context: Context) -> Block:
-        return FormulaBlock()
-
-
-class FormulaBlock(Block):
-    def __init__(self) -> None:
-        self.state = {}
-
-    def step(self, times: Floats, x: Floats, y: Floats) -> None:
-        # The engine evaluates whatever a block reads, so nothing is left to do.
-        y[...] = x

@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.ndimage import median_filter
 
-from offnominal.blocks.recycle.estimate import RESOLUTION, Estimate, is_stable, price, whitened
+from offnominal.blocks.recycle.fitting.estimate import RESOLUTION, Estimate, is_stable, price, whitened
+from offnominal.blocks.recycle.fitting.record import Record
 from offnominal.blocks.recycle.model import NONE, ONE, Path, Process
-from offnominal.blocks.recycle.record import Record
 from offnominal_kernels import Floats
 from offnominal_kernels.recycle import POLES, TAPS
 

@@ -5,23 +5,21 @@ in the data are treated as they will be online.
 """
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy.optimize import least_squares
 from scipy.special import chdtrc
 
 from offnominal.blocks.base import Fitted
-from offnominal.blocks.pencil.analysis import describe
-from offnominal.blocks.pencil.block import PencilBlock, Tracker
+from offnominal.blocks.pencil.block import PencilBlock, Tracker, tracker_of
+from offnominal.blocks.pencil.design import describe
+from offnominal.blocks.pencil.settings import PencilSettings
 from offnominal.blocks.training import Training
 from offnominal.errors import DataError, listing
 from offnominal.findings import Finding, Plot, Series, Table, Text
 from offnominal_kernels import Floats
 from offnominal_kernels import pencil as k
-
-if TYPE_CHECKING:
-    from offnominal.blocks.pencil.settings import PencilSettings
 
 SEARCH_ROWS = 20_000
 """More would slow the search down, and hardly sharpen it."""
@@ -44,7 +42,7 @@ def _stable(free: Floats) -> Floats:
     return terms
 
 
-def _signals(settings: "PencilSettings", x: Floats) -> dict[str, Any]:
+def _signals(settings: PencilSettings, x: Floats) -> dict[str, Any]:
     """A model that knows the size of each signal and nothing else."""
     # Without the extremes, so that one wild value in the data doesn't set the scale.
     low = np.nanquantile(x, 0.01, axis=0, method="higher")
@@ -98,11 +96,11 @@ def _noise_terms(blank: Tracker, x: Floats, start: Floats) -> Floats:
     return np.asarray(best.x - 10)
 
 
-def _estimate(settings: "PencilSettings", training: Training, start: Floats) -> tuple[dict[str, Any], Floats]:
+def _estimate(settings: PencilSettings, training: Training, start: Floats) -> tuple[dict[str, Any], Floats]:
     """The model, and where the search for its noise terms ended."""
     x = _joined(settings, training)
     model = _signals(settings, x)
-    blank = settings.tracker(training.period, model)
+    blank = tracker_of(settings, training.period, model)
     complete = np.cumsum(np.isfinite(x).all(axis=1))
     rows = min(SEARCH_ROWS, max(40 * settings.coefficients, 20_000_000 // settings.coefficients**2))
     latest = x[np.searchsorted(complete, complete[-1] - rows, side="right") :]
@@ -123,7 +121,7 @@ def _estimate(settings: "PencilSettings", training: Training, start: Floats) -> 
     return model, start
 
 
-def _joined(settings: "PencilSettings", training: Training) -> Floats:
+def _joined(settings: PencilSettings, training: Training) -> Floats:
     return training.joined(1 + round(max(settings.delays.values(), default=0) / training.period)).x
 
 
@@ -136,7 +134,7 @@ def ljung_box(innovations: Floats) -> tuple[float, Floats]:
     return float(chdtrc(k.LAGS, statistic)), correlations
 
 
-def _entangled(settings: "PencilSettings", x: Floats) -> list[Finding]:
+def _entangled(settings: PencilSettings, x: Floats) -> list[Finding]:
     # In their changes, since all flows follow the throughput and may still differ from sample to sample.
     inputs = np.diff(x[:, 1:], axis=0)
     inputs = inputs[np.isfinite(inputs).all(axis=1)]
@@ -151,10 +149,10 @@ def _entangled(settings: "PencilSettings", x: Floats) -> list[Finding]:
     return [Text(text, warning=True)] if names else []
 
 
-def _validation(settings: "PencilSettings", training: Training, model: dict[str, Any]) -> list[Finding]:
+def _validation(settings: PencilSettings, training: Training, model: dict[str, Any]) -> list[Finding]:
     """The block as it would run on `training`, which `model` has not seen."""
     run, names = training.joined(), list(settings.outputs())
-    y = _run(settings.tracker(training.period, model), run.x, len(names))[0]
+    y = _run(tracker_of(settings, training.period, model), run.x, len(names))[0]
     scored = np.isfinite(y[:, k.NIS])
     if scored.sum() < 2 * k.LAGS or not np.ptp(run.x[scored, 0]):
         return [Text("The last 30 % of the data is too short or too still to check on.", warning=True)]
@@ -199,7 +197,7 @@ def _validation(settings: "PencilSettings", training: Training, model: dict[str,
     ]
 
 
-def fit_noise(settings: "PencilSettings", training: Training) -> Fitted:
+def fit(settings: PencilSettings, training: Training) -> Fitted:
     least = max(5 * settings.coefficients, 30)
     training.require(least)
     earlier, later = training.split()

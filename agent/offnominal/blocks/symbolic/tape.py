@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from offnominal.blocks.ekf.graph import Term, ancestry
+from offnominal.blocks.symbolic.graph import Term, ancestry
 from offnominal_kernels import Floats, formula, tape
 
 

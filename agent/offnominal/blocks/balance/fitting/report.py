@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from offnominal.blocks.balance.regression import Regression
+from offnominal.blocks.balance.fitting.regression import Regression
 from offnominal.blocks.base import Model
 from offnominal.errors import listing
 from offnominal.findings import Finding, Plot, Series, Surface, Table, Text

@@ -1,0 +1,1 @@
+"""The `formula` block, which gives a formula a name."""

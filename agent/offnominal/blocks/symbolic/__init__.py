@@ -1,0 +1,1 @@
+"""Models as formulas, with exact derivatives: what the `ekf` and `advisor` blocks share."""
