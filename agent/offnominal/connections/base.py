@@ -17,6 +17,9 @@ from offnominal_kernels import Floats
 FIRST_RETRY = 0.1
 LONGEST_RETRY = 2.0
 
+Value = float | str
+"""What is written. Text goes only to an address that `holds_text`."""
+
 
 class LinkError(Exception):
     """Why a connect or a request failed, in words for the user."""
@@ -25,6 +28,13 @@ class LinkError(Exception):
         super().__init__(problem)
         self.wait = wait
         """The least time before the next attempt to connect."""
+
+
+class Gone(str):
+    """Why a write failed, where the server has answered that there is no such address.
+
+    After any other failure the address may still hold what was last written to it.
+    """
 
 
 class Address(Settings, ABC):
@@ -45,6 +55,10 @@ class Address(Settings, ABC):
     def write_mistakes(self, limits: Sequence[float] | None) -> Iterator[Mistake]:
         """Why it can't be an output that takes every value within `limits` (None where none are known)."""
         return iter(())
+
+    def holds_text(self) -> bool:
+        """Whether it can be a string, so that `write_text` may name it."""
+        return False
 
 
 class Reader(ABC):
@@ -67,12 +81,17 @@ class Reader(ABC):
 class Link(ABC):
     """One connection to a server, and the only owner of its reconnection."""
 
+    writes_at_once = 1
+    """How many values to give `write` in one call. Nothing more urgent can overtake a call."""
+
     def __init__(self, name: str) -> None:
         self.name = name
         self.connected = False
         self.problem = "not connected yet"
         self.session = 0
         """Counts successful connects. What was written in an earlier session may have been forgotten."""
+        self.server = ""
+        """Which of several redundant servers the latest session is with. Empty if there is only one."""
         self.attempted = asyncio.Event()
         """Set once the first attempt to connect has ended, either way."""
         self.listeners: list[Callable[[Link], None]] = []
@@ -122,10 +141,12 @@ class Link(ABC):
 
     @abstractmethod
     async def write(
-        self, values: Sequence[tuple[Address, float]], limits: Sequence[Limits] = ()
+        self, values: Sequence[tuple[Address, Value]], limits: Sequence[Limits] = ()
     ) -> list[str | None]:
         """Send each value once, in order, and give None or the reason for failure for each.
 
+        None means that the server has stored the value. The reason is `Gone` if there is no such address.
+        A write that has failed may still have been stored, but never after a later one to that address.
         Rounding to the output's type keeps each value within its `limits`, where those are given.
         It never raises, retries or keeps a value for a later session. Only the guard calls it. Values may
         share a request, within which a server chooses its own order: what must come later takes a later call.
@@ -138,6 +159,10 @@ class Link(ABC):
     @abstractmethod
     async def examine(self, address: Address, limits: Sequence[float] | None) -> str:
         """What an output is, found out without writing. A LinkError says why it can't take `limits`."""
+
+    async def examine_text(self, address: Address) -> str:
+        """As `examine`, for an address that `holds_text`."""
+        raise LinkError("this protocol has no strings")
 
 
 class Server(ABC):
