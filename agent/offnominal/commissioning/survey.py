@@ -12,12 +12,15 @@ from offnominal.commissioning.outline import counted, some
 from offnominal.commissioning.visit import visiting
 from offnominal.config import Config, Output
 from offnominal.connections.base import Link, LinkError
+from offnominal.connections.modbus.address import ModbusAddress
+from offnominal.connections.modbus.orders import likelier_order
 from offnominal.findings import Finding, Table, Text
 from offnominal.settings import format_duration
 
 # A source is called slow only if it misses clearly more than every third poll.
 _SLOW = 1.5
 _SHORTEST_LOOK = 0.1
+_MOST_SEEN = 20
 
 
 @dataclass
@@ -28,6 +31,8 @@ class _Tag:
     failures: int = 0
     changes: list[float] = field(default_factory=list)
     """Seconds from the first read."""
+    seen: list[float] = field(default_factory=list)
+    """Its first few different values."""
 
 
 @dataclass
@@ -55,7 +60,7 @@ class _Watch:
         clock, tags = asyncio.get_running_loop().time, list(self.tags.values())
         last = np.full(len(tags), np.nan)
         # The first read also registers nodes and narrows down refusals, and so says nothing about timing.
-        await self._reader.read()
+        await self._reader.read_thoroughly()
         began = clock()
         while True:
             asked = clock()
@@ -66,6 +71,9 @@ class _Watch:
                 tags[k].problem, tags[k].failures = problem, tags[k].failures + 1
             for k in np.flatnonzero(np.abs(values - last) > 0).tolist():
                 tags[k].changes.append(self.span)
+            for k in np.flatnonzero(np.isfinite(values) & (values != last)).tolist():
+                if len(tags[k].seen) < _MOST_SEEN:
+                    tags[k].seen.append(float(values[k]))
             last = np.where(np.isnan(values), last, values)
             if self.span >= span or not self.link.connected:
                 break
@@ -121,6 +129,7 @@ async def survey(config: Config, span: float) -> Survey:
         ),
         Text(""),
         *(note for watch in watches for note in _timing_notes(config, watch)),
+        *(note for watch in watches for note in _order_notes(config, watch)),
     ]
     if refused and not config.live:
         findings.append(Text(f"in live mode, {some(refused)} could not be written.", warning=True))
@@ -151,6 +160,13 @@ def _row(config: Config, name: str, watch: _Watch) -> tuple[str, ...]:
     value = "-" if math.isnan(tag.value) else f"{tag.value:.{15 if tag.value.is_integer() else 7}g}"
     address = f"{source.connection} {source.address.describe()}"
     return name, value, settings.unit, quality, address, watch.updates(tag)[0]
+
+
+def _order_notes(config: Config, watch: _Watch) -> Iterator[Text]:
+    for name, tag in watch.tags.items():
+        address, bounds = config.sources[name].address, config.tags[name].range
+        if isinstance(address, ModbusAddress) and (question := likelier_order(address, tag.seen, bounds)):
+            yield Text(f"{name} {question}", warning=True)
 
 
 def _timing_notes(config: Config, watch: _Watch) -> Iterator[Text]:

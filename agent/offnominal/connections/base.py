@@ -56,6 +56,10 @@ class Address(Settings, ABC):
         """Why it can't be an output that takes every value within `limits` (None where none are known)."""
         return iter(())
 
+    def doubt(self) -> str:
+        """A warning, where it is valid and yet may well be meant otherwise."""
+        return ""
+
     def holds_text(self) -> bool:
         """Whether it can be a string, so that `write_text` may name it."""
         return False
@@ -72,6 +76,10 @@ class Reader(ABC):
         deadlines. Callers have one call under way at a time, and cancel it only to stop. The array may be
         reused by the next call.
         """
+
+    async def read_thoroughly(self) -> Floats:
+        """For a look around: as `read`, with as many requests as it takes to tell good addresses from bad."""
+        return await self.read()
 
     @abstractmethod
     def problems(self) -> Mapping[int, str]:

@@ -7,8 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pydantic import ValidationError
 
-from offnominal.connections.modbus.address import FORMATS, ModbusAddress
-from offnominal.connections.modbus.reader import Decoder, merge
+from offnominal.connections.modbus.address import ModbusAddress
+from offnominal.connections.modbus.decoder import Decoder
+from offnominal.connections.modbus.encoding import FORMATS
+from offnominal.connections.modbus.reader import merge
 from offnominal.settings.base import mistakes_in
 from tests.connections.support import connection
 
@@ -104,6 +106,39 @@ def test_any_keys_give_an_address_that_decodes_or_a_worded_mistake(keys):
         assert not np.isinf(decoder.decode()).any()
 
 
+@pytest.mark.parametrize("order", ORDERS)
+@pytest.mark.parametrize(
+    ("kind", "wire", "value"),
+    [("bcd16", "0099", 99), ("bcd32", "12345678", 12345678), ("bcd64", "0000987654321098", 987654321098),
+     ("signmag16", "802A", -42), ("signmag16", "7FFF", 32767), ("signmag32", "80010000", -65536),
+     ("signmag64", "8000000000000003", -3)],
+)  # fmt: skip
+def test_bcd_and_sign_magnitude_are_read_and_written(kind, wire, value, order):
+    data = shuffled(bytes.fromhex(wire), order)
+    assert decode(data, type=kind, order=order) == value
+    assert address(holding=0, type=kind, order=order).encode(value) == data
+
+
+def test_what_bcd_or_sign_magnitude_cannot_hold_is_unknown_or_refused():
+    assert math.isnan(decode(b"\x00\x1a", type="bcd16"))
+    assert math.isnan(decode(b"\x99\x99", type="bcd16", sentinels=[9999]))
+    assert decode(b"\x80\x00", type="signmag16") == 0
+    for kind, value in (("bcd16", -1), ("bcd16", 10000), ("signmag16", -32768), ("signmag32", math.nan)):
+        with pytest.raises(ValueError, match=f"does not fit {kind}"):
+            address(holding=0, type=kind).encode(value)
+
+
+@pytest.mark.parametrize("order", ["ABCD", "BADC"])
+def test_a_power_of_ten_is_signed_and_one_that_is_not_implemented_gives_unknown(order):
+    def value(raw, power):
+        return decode(
+            shuffled(struct.pack(">hh", raw, power), order), type="int16", order=order, power_of_ten=1
+        )
+
+    assert [value(601, -1), value(-60, 1), value(7, 0)] == [60.1, -600, 7]
+    assert math.isnan(value(600, -0x8000))
+
+
 def test_sentinels_are_compared_before_scaling():
     assert math.isnan(decode(b"\x7f\xff", type="int16", scale=0.1, sentinels=[32767]))
     assert math.isnan(decode(b"\x80\x00", type="int16", sentinels=[1, Hexadecimal(0x8000)]))
@@ -117,7 +152,8 @@ def test_sentinels_are_compared_before_scaling():
 @pytest.mark.parametrize(
     ("number", "place"),
     [(40001, ("holding", 0)), (40101, ("holding", 100)), (465536, ("holding", 65535)), (30002, ("input", 1)),
-     (10001, ("discrete", 0)), ("00001", ("coil", 0))],
+     (10001, ("discrete", 0)), ("00001", ("coil", 0)), ("040101", ("coil", 40100)),
+     ("016385", ("coil", 16384)), ("065536", ("coil", 65535)), ("000001", ("coil", 0))],
 )  # fmt: skip
 def test_register_numbers_are_one_based(number, place):
     assert (address(register=number).table, address(register=number).start) == place
@@ -133,6 +169,13 @@ def test_register_numbers_are_one_based(number, place):
         ({"coil": 1, "scale": 2}, "does not apply"),
         ({"holding": 1, "bit": 16}, "bits 0 to 15"),
         ({"holding": 1, "sentinels": [70000]}, "does not fit uint16"),
+        ({"register": "065537"}, "one-based"),
+        ({"holding": 1, "type": "bcd16", "sentinels": [10000]}, "does not fit bcd16"),
+        ({"holding": 1, "power_of_ten": 126}, "too far"),
+        ({"holding": 1, "type": "int32", "power_of_ten": 2}, "own registers"),
+        ({"register": 40084, "power_of_ten": 84}, "same table"),
+        ({"register": 40084, "power_of_ten": 30085}, "same table"),
+        ({"holding": 1, "bit": 0, "power_of_ten": 2}, "does not apply"),
     ],
 )
 def test_an_ambiguous_or_impossible_address_is_refused(keys, words):

@@ -175,7 +175,9 @@ async def test_a_late_reply_is_never_the_answer_to_a_later_request(framing, held
             queue.clear()
 
         proxy.spoil = behind
-        assert np.isnan(await reader.read()).all()
+        # On RTU the read is sent again, and the late reply to its first copy is a true answer.
+        retried = framing == "rtu" and held == 1
+        np.testing.assert_array_equal(await reader.read(), [1, 2, 3] if retried else [NAN] * 3)
         await right_or_unknown_until_right(reader, [1, 2, 3])
 
 
@@ -184,32 +186,41 @@ def with_crc(frame):
 
 
 @pytest.mark.parametrize(
-    ("framing", "change"),
+    ("framing", "change", "field"),
     [
-        ("tcp", lambda r: r[:6] + b"\x09" + r[7:]),
-        ("tcp", lambda r: r[:7] + b"\x04" + r[8:]),
-        ("tcp", lambda r: r[:5] + b"\x07" + r[6:8] + b"\x04" + r[9:] + b"\0\0"),
-        ("tcp", lambda r: r[:-1]),
-        ("tcp", lambda r: b"HTTP/1.1 400 Bad Request"),
-        ("rtu", lambda r: with_crc(b"\x09" + r[1:-2])),
-        ("rtu", lambda r: with_crc(r[:1] + b"\x04" + r[2:-2])),
-        ("rtu", lambda r: r[:4] + b"\x55" + r[5:]),
-        ("rtu", lambda r: r[:-1]),
-        ("rtu", lambda r: b"\x00" + r),
+        ("tcp", lambda r: b"\0\0" + r[2:], "transaction 0, not"),
+        ("tcp", lambda r: r[:3] + b"\x01" + r[4:], "protocol identifier 1, not 0"),
+        ("tcp", lambda r: r[:5] + b"\x00" + r[6:], "length 0"),
+        ("tcp", lambda r: r[:5] + b"\x04" + r[6:], "length of 3 bytes after the unit, not 4"),
+        ("tcp", lambda r: r[:6] + b"\x09" + r[7:], "unit 9, not 1"),
+        ("tcp", lambda r: r[:7] + b"\x04" + r[8:], "function 4, not 3"),
+        ("tcp", lambda r: r[:5] + b"\x07" + r[6:8] + b"\x04" + r[9:] + b"\0\0", "byte count 4, not 2"),
+        ("tcp", lambda r: r[:-1], "length 5 and 4 bytes after it"),
+        ("tcp", lambda r: b"HTTP/1.1 400 Bad Request", "not Modbus TCP"),
+        ("rtu", lambda r: with_crc(b"\x09" + r[1:-2]), "unit 9, not 1"),
+        ("rtu", lambda r: with_crc(r[:1] + b"\x04" + r[2:-2]), "function 4, not 3"),
+        ("rtu", lambda r: with_crc(r[:2] + b"\x04" + r[3:-2] + b"\0\0"), "byte count 4, not 2"),
+        ("rtu", lambda r: r[:4] + b"\x55" + r[5:], "checksum"),
+        ("rtu", lambda r: r[:-1], "cut short"),
     ],
 )
 @asynchronous
-async def test_a_reply_of_the_wrong_unit_function_length_or_checksum_is_not_used(framing, change):
-    async with device([at(holding=0), at(holding=10)], framing=framing, timeout=QUICK) as (
-        _,
-        proxy,
-        _,
-        reader,
-    ):
-        proxy.once(changed(change))
+async def test_a_wrong_reply_is_not_used_and_its_wrong_field_is_named(framing, change, field):
+    tags = [at(holding=0), at(holding=10)]
+    async with device(tags, framing=framing, timeout=QUICK) as (_, proxy, _, reader):
+        proxy.spoil = changed(change)
         assert math.isnan((await reader.read())[0])
-        assert reader.problems()[0]
+        assert field in reader.problems()[0]
+        proxy.spoil = None
         await right_or_unknown_until_right(reader, [1, 2])
+
+
+@pytest.mark.parametrize(("byte", "field"), [(9, "address 6, not 7"), (11, "value 8, not 9")])
+@asynchronous
+async def test_a_write_is_not_confirmed_by_a_reply_that_repeats_it_wrongly(byte, field):
+    async with device([at(holding=0)], [at(holding=7)]) as (_, proxy, link, _):
+        proxy.once(changed(lambda r: r[:byte] + bytes([r[byte] ^ 1]) + r[byte + 1 :]))
+        assert await link.write([(at(holding=7), 9)]) == [f"a reply with {field}"]
 
 
 @BOTH
@@ -236,7 +247,7 @@ async def test_a_dead_unit_does_not_starve_the_others_and_comes_back(framing):
 @asynchronous
 async def test_a_unit_that_stays_dead_is_probed_briefly_and_returns_though_it_is_slow(monkeypatch):
     monkeypatch.setattr(link_module, "REST", 0.01)
-    monkeypatch.setattr(link_module, "_PATIENT", {0})
+    monkeypatch.setattr(link_module, "PATIENT", {0})
     async with device([at(holding=0), at(holding=0, unit_id=2)], timeout="0.6 s") as (_, proxy, link, reader):
         proxy.spoil = changed(lambda reply: b"" if reply[6] == 2 else reply)
         await reader.read()

@@ -1,6 +1,5 @@
 """Where a value lives in a Modbus device, and how it is encoded there."""
 
-import struct
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Annotated, Any, Literal
@@ -8,7 +7,8 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, PlainValidator, WithJsonSchema
 
 from offnominal.connections.base import Address, Connection
-from offnominal.connections.numbers import Limits, packed
+from offnominal.connections.modbus.encoding import Encoding, TypeName
+from offnominal.connections.numbers import Limits
 from offnominal.errors import listing
 from offnominal.settings import Mistake, Number
 from offnominal.settings.base import show
@@ -17,24 +17,15 @@ TABLES = ("holding", "input", "coil", "discrete")
 BIT_TABLES = ("coil", "discrete")
 PREFIXES = {"coil": 0, "discrete": 1, "input": 3, "holding": 4}
 """The first digit of each table's one-based register numbers."""
-FORMATS = {
-    "int16": "h",
-    "uint16": "H",
-    "int32": "i",
-    "uint32": "I",
-    "int64": "q",
-    "uint64": "Q",
-    "float32": "f",
-    "float64": "d",
-    "bool": "H",
-}
+MOST_REGISTERS = 125
+"""In one read."""
 
 
 def _register(value: Any) -> tuple[str, int]:
     spelling = str(getattr(value, "spelling", value))
     if spelling.isascii() and spelling.isdigit() and len(spelling) in (5, 6):
-        number = int(spelling)
-        prefix, position = divmod(number, 100_000 if number >= 100_000 else 10_000)
+        # The first digit names the table even where it is a zero, which the number alone has lost.
+        prefix, position = int(spelling[0]), int(spelling[1:])
         for table, digit in PREFIXES.items():
             if digit == prefix and 1 <= position <= 65536:
                 return table, position - 1
@@ -83,18 +74,20 @@ class ModbusAddress(Address):
     """The zero-based address of a discrete input."""
     numbered: Register | None = Field(None, alias="register")
     """The one-based number of device manuals: 00001, 10001, 30001, 40001, or with six digits 400001."""
-    type: Literal["int16", "uint16", "int32", "uint32", "int64", "uint64", "float32", "float64", "bool"] = (
-        "uint16"
-    )
-    """How the registers encode the value. A `bool` register is true unless it is zero."""
+    type: TypeName = "uint16"
+    """How the registers encode the value. A `bool` register is true unless it is zero, `bcd` has a decimal
+    digit in every four bits, and `signmag` has the sign in its highest bit and the magnitude in the rest."""
     order: Literal["ABCD", "CDAB", "BADC", "DCBA"] = "ABCD"
     """The order on the wire, A being the highest byte: CDAB reverses words, BADC swaps bytes, DCBA both."""
     bit: Annotated[int, Field(strict=True, ge=0, le=63)] | None = None
-    """One bit of an integer, 0 being the lowest. It is written with function 22 (mask write)."""
+    """One bit of an integer, 0 being the lowest. The connection's `mask_write` says how it is written."""
     scale: Number = 1.0
     """The value is `raw * scale + offset`."""
     offset: Number = 0.0
     """Added after scaling."""
+    power_of_ten: Annotated[int, Field(strict=True, ge=0)] | None = None
+    """The register that holds a power of ten for `raw`, as SunSpec's scale factors do. It is numbered as the
+    tag's own address is, and read in the same request."""
     sentinels: Sentinels = Field(default_factory=list)
     """Raw values that mean "no value", compared before scaling. A hexadecimal one is a bit pattern."""
     unit_id: UnitId | None = None
@@ -111,16 +104,41 @@ class ModbusAddress(Address):
     @cached_property
     def width(self) -> int:
         """How many registers, or coils, it takes."""
-        return struct.calcsize(f">{FORMATS[self.type]}") // 2
+        return self.encoding.size // 2
+
+    @property
+    def encoding(self) -> Encoding:
+        return Encoding(self.type)
+
+    @property
+    def power_register(self) -> int | None:
+        """Where `power_of_ten` is on the wire."""
+        if self.numbered and self.power_of_ten is not None:
+            return _register(self.power_of_ten)[1]
+        return self.power_of_ten
+
+    @property
+    def extent(self) -> range:
+        """What one read has to cover."""
+        end = self.start + self.width
+        if (power := self.power_register) is None:
+            return range(self.start, end)
+        return range(min(self.start, power), max(end, power + 1))
 
     def unit(self, connection: Any) -> int:
         return int(connection.unit) if self.unit_id is None else self.unit_id
 
     def byte_order(self) -> list[int]:
         """For each byte of the value, highest first, its place on the wire. It is its own inverse."""
-        words = range(self.width)[:: -1 if self.order in ("CDAB", "DCBA") else 1]
+        words = list(range(self.width))
+        if self.order in ("CDAB", "DCBA"):
+            words.reverse()
         halves = (1, 0) if self.order in ("BADC", "DCBA") else (0, 1)
         return [2 * word + half for word in words for half in halves]
+
+    def reordered(self, data: bytes) -> bytes:
+        """From highest byte first to the order on the wire, or back."""
+        return bytes(data[place] for place in self.byte_order())
 
     def wire_bit(self) -> tuple[int, int]:
         """The register that holds `bit`, and the bit's number in that register."""
@@ -133,11 +151,13 @@ class ModbusAddress(Address):
         try:
             if isinstance(sentinel, str):
                 return int(sentinel, 16).to_bytes(2 * self.width)
-            if self.type.startswith("float"):
-                return struct.pack(f">{FORMATS[self.type]}", sentinel)
+            if self.encoding.family in ("bcd", "signmag") and sentinel == int(sentinel):
+                return self.encoding.pack(sentinel)
+            if self.encoding.family == "float":
+                return self.encoding.pack(sentinel)
             if sentinel == int(sentinel):
                 return int(sentinel).to_bytes(2 * self.width, signed=sentinel < 0)
-        except (OverflowError, struct.error):
+        except OverflowError:
             pass
         raise ValueError(f"{sentinel} does not fit {self.type}.")
 
@@ -146,15 +166,16 @@ class ModbusAddress(Address):
         raw = (value - self.offset) / self.scale
         try:
             ends = limits and [(limit - self.offset) / self.scale for limit in limits]
-            data = packed(raw, f">{FORMATS[self.type]}", ends)
+            data = self.encoding.pack(raw, ends)
         except OverflowError:
             scaled = f" (raw {raw:g})" if (self.scale, self.offset) != (1, 0) else ""
             raise ValueError(f"{value:g}{scaled} does not fit {self.type}") from None
-        return bytes(data[place] for place in self.byte_order())
+        return self.reordered(data)
 
     def mistakes(self) -> Iterator[Mistake]:
         given = [table for table in TABLES if getattr(self, table) is not None]
-        given += ["register"] if self.numbered else []
+        if self.numbered:
+            given.append("register")
         if len(given) != 1:
             found = listing(given, "and") if given else "none"
             yield Mistake(
@@ -164,7 +185,9 @@ class ModbusAddress(Address):
         bits = self.table in BIT_TABLES
         if bits and "type" in self.model_fields_set and self.type != "bool":
             yield Mistake("type", f"a {self.table} is one bit, not {self.type}. Leave out type.")
-        unused = ["scale", "offset"] * self.is_state() + ["order", "bit", "sentinels"] * bits
+        unused = ["scale", "offset", "power_of_ten"] if self.is_state() else []
+        if bits:
+            unused += ["order", "bit", "sentinels"]
         for key in unused:
             if key in self.model_fields_set:
                 yield Mistake(key, f"does not apply to {f'a {self.table}' if bits else 'true or false'}.")
@@ -183,6 +206,38 @@ class ModbusAddress(Address):
                 self.pattern(sentinel)
             except ValueError as error:
                 yield Mistake("sentinels", str(error))
+        if problem := self._power_problem():
+            yield Mistake("power_of_ten", problem)
+
+    def _power_problem(self) -> str:
+        if self.power_of_ten is None:
+            return ""
+        if self.numbered:
+            try:
+                table, _ = _register(self.power_of_ten)
+            except ValueError:
+                table = ""
+            if table != self.table:
+                example = f"{PREFIXES[self.table]}0001"
+                return f"expected a number of the same table as register, such as {example}."
+        if self.power_register in range(self.start, self.start + self.width):
+            return "is one of the value's own registers."
+        if len(self.extent) > MOST_REGISTERS or self.extent.stop > 65536:
+            return (
+                f"is too far from the value, since one read takes {MOST_REGISTERS} registers. Number it as "
+                "the tag's own address, or read it as a tag and scale with a formula."
+            )
+        return ""
+
+    def doubt(self) -> str:
+        number = self.start + 1
+        if self.numbered and self.table == "coil" and number // 10_000 in (3, 4) and number % 10_000:
+            table, start = _register(number)
+            return (
+                f"register 0{number} is coil {self.start}, since its first digit is 0. If that is meant, "
+                f"write `coil: {self.start}`; for {table} {start}, write `register: {number}`."
+            )
+        return ""
 
     def describe(self) -> str:
         words = [f"unit {self.unit_id}"] if self.unit_id is not None else []
@@ -194,6 +249,8 @@ class ModbusAddress(Address):
             words.append(self.type)
         if self.width > 1 or self.order != "ABCD":
             words.append(self.order)
+        if self.power_of_ten is not None:
+            words.append(f"power of ten in {self.power_register}")
         return " ".join(words)
 
     def cells(self, connection: Connection) -> frozenset[object]:
@@ -203,7 +260,10 @@ class ModbusAddress(Address):
         if self.bit is not None:
             register, bit = self.wire_bit()
             return frozenset([(place, 16 * register + bit)])
-        return frozenset((place, bit) for bit in range(16 * self.start, 16 * (self.start + self.width)))
+        registers = list(range(self.start, self.start + self.width))
+        if self.power_register is not None:
+            registers.append(self.power_register)
+        return frozenset((place, 16 * register + bit) for register in registers for bit in range(16))
 
     def is_state(self) -> bool:
         return self.table in BIT_TABLES or self.bit is not None or self.type == "bool"
@@ -212,6 +272,8 @@ class ModbusAddress(Address):
         key = "register" if self.numbered else self.table
         if self.table in ("input", "discrete"):
             yield Mistake(key, f"the {self.table} table is read-only. Write to holding or coil.")
+        elif self.power_of_ten is not None:
+            yield Mistake("power_of_ten", "applies only to tags. Give an output a fixed scale.")
         elif limits is not None and self.is_state():
             if list(limits) != [0, 1]:
                 span = f"{limits[0]:g} to {limits[-1]:g}"

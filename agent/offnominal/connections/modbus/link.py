@@ -2,217 +2,371 @@
 
 import asyncio
 import math
-import struct
-from collections import defaultdict, deque
+import time
+from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from functools import partial
 from typing import cast
 
-from offnominal.connections.base import Address, Link, LinkError, Reader
+from offnominal.connections.base import Address, Gone, Link, LinkError, Value
+from offnominal.connections.modbus import pdu
 from offnominal.connections.modbus.address import ModbusAddress
-from offnominal.connections.modbus.reader import ModbusReader, read_request
+from offnominal.connections.modbus.line import Line, line_for
+from offnominal.connections.modbus.readback import Witnesses
+from offnominal.connections.modbus.reader import ModbusReader
 from offnominal.connections.modbus.settings import ModbusConnection
-from offnominal.connections.modbus.wire import RefusedError, UnansweredError, Wire
+from offnominal.connections.modbus.units import PATIENT, Unit
 from offnominal.connections.numbers import Limits
 
-GATEWAY_EXCEPTIONS = (10, 11)
 REST = 4
 """Time-outs between two probes of a silent unit, which so takes at most a fifth of a shared link."""
-_PATIENT = frozenset([0, *(8**k for k in range(1, 8))])
 IDLE = 15.0
 """Seconds of silence after which the link is tried. Many devices hang up on a client that says nothing."""
+READ_BACK = 1.0
+"""The least seconds between two rounds of reading back. They take at most a tenth of the link's time."""
+_MOST_PROBES = 8
 
 
-@dataclass
-class _Unit:
-    probes: deque[bytes] = field(default_factory=deque)
-    """Reads that show whether it answers. They take turns, since some devices ignore a bad address."""
-    problem: str = ""
-    """Why it is silent. Until a probe is answered, its requests fail without using the link."""
-    owed: int = 0
-    """RTU replies that may still come. They carry no number, so each could pass for a later answer."""
-    probe_at: float = 0.0
-    misses: int = 0
-    """Probes in a row that brought no sign of life."""
-
-
-def _harmless(request: bytes) -> bytes:
-    """The request itself if it reads, and otherwise a read of the first address that it writes."""
-    if request[0] <= 4:
-        return request
-    return read_request("coil" if request[0] in (5, 15) else "holding", int.from_bytes(request[1:3]), 1)
+def _is_bad_address(error: Exception) -> bool:
+    return isinstance(error, pdu.RefusedError) and error.code == 2
 
 
 class ModbusLink(Link):
     def __init__(self, name: str, settings: ModbusConnection) -> None:
         super().__init__(name)
         self.settings = settings
-        self._units: defaultdict[int, _Unit] = defaultdict(_Unit)
-        self._wire: Wire | None = None
-        self._turn = asyncio.Lock()
+        self._units: defaultdict[int, Unit] = defaultdict(Unit)
+        self._line = Line()
         self._trouble = asyncio.Event()
-        self._briefly, self._was_brief = True, False
+        self._unreachable = ""
+        self._briefly = True
+        """False behind a gateway that cannot take a request while it waits for a silent unit."""
+        self._was_brief = False
+        self._witnesses = Witnesses()
+        self._reading_back = asyncio.Lock()
+        self._read_back_at = 0.0
+        self._surprised = False
+        """The device may just have restarted. Writes wait until that has been looked into."""
 
-    def reader(self, addresses: Sequence[Address]) -> Reader:
+    def reader(self, addresses: Sequence[Address]) -> ModbusReader:
         reader = ModbusReader(self, cast(Sequence[ModbusAddress], addresses))
-        for request in reader.requests:
-            probes = self._units[request.unit].probes
-            if len(probes) < 8 and request.pdu not in probes:
-                probes.append(request.pdu)
+        for number, request in reader.requests():
+            probes = self._units[number].probes
+            if len(probes) < _MOST_PROBES and request not in probes:
+                probes.append(request)
         return reader
 
+    async def ask(self, unit: int, read: bytes) -> bytes:
+        """The reply to a read."""
+        self._announce(unit, read)
+        async with self._line.turn:
+            return await self._ask(unit, read, None)
+
     async def write(
-        self, values: Sequence[tuple[Address, float]], limits: Sequence[Limits] = ()
+        self, values: Sequence[tuple[Address, Value]], limits: Sequence[Limits] = ()
     ) -> list[str | None]:
         session = self.session
         results: list[str | None] = []
         for k, (address, value) in enumerate(cast(Sequence[tuple[ModbusAddress, float]], values)):
-            unit = address.unit(self.settings)
             try:
-                await self.ask(
-                    unit, self._write_request(address, value, limits[k] if limits else None), session
-                )
+                await self._write(address, value, limits[k] if limits else None, session)
                 results.append(None)
             except (LinkError, ValueError) as error:
-                results.append(str(error))
+                results.append(await self._reason(error, address))
         return results
+
+    async def _reason(self, error: Exception, address: ModbusAddress) -> str:
+        if _is_bad_address(error):
+            # Some devices say the same of an address that is write-protected, and still holds its value.
+            try:
+                await self._read(address)
+            except LinkError as second:
+                if _is_bad_address(second):
+                    return Gone(error)
+        unknown_function = isinstance(error, pdu.RefusedError) and error.code == 1
+        masked = address.bit is not None and self.settings.mask_write
+        if masked and (unknown_function or isinstance(error, pdu.UnansweredError)):
+            return f"{error}; if the device lacks function 22, set mask_write: false"
+        return str(error)
+
+    async def _write(self, address: ModbusAddress, value: float, limits: Limits, session: int) -> None:
+        unit = address.unit(self.settings)
+        request = pdu.write_request(address, value, limits, self.settings.write_multiple)
+        self._announce(unit, request)
+        while True:
+            async with self._line.turn:
+                if not self._surprised:
+                    return await self._write_in_turn(unit, request, session)
+            await self._read_back()
+
+    async def _write_in_turn(self, unit: int, request: bytes, session: int) -> None:
+        self._admit(unit, session)
+        sent = request
+        if request[0] == pdu.MASK_WRITE and not self.settings.mask_write:
+            register = (await self._ask(unit, pdu.harmless(request), session))[2:]
+            start = int.from_bytes(request[1:3])
+            sent = pdu.write_registers(start, pdu.masked(request, register), self.settings.write_multiple)
+            if pdu.still_holds(request, register):
+                # Writing it back could only undo what the device does to the other bits.
+                self._witnesses.written(unit, request, request)
+                return
+        while self._line.needs_a_read_first(self.settings):
+            with suppress(pdu.RefusedError):
+                await self._ask(unit, self._units[unit].next_probe(), session)
+        witness = self._witnesses.of(unit, request)
+        before, witness.write = witness.write, b""
+        await self._ask(unit, sent, session)
+        self._witnesses.written(unit, request, before)
+        if self._witnesses.pending:
+            self._trouble.set()
+
+    async def _read(self, address: ModbusAddress) -> None:
+        request = pdu.read_request(address.table, address.start, address.width)
+        await self.ask(address.unit(self.settings), request)
 
     async def examine(self, address: Address, limits: Sequence[float] | None) -> str:
         assert isinstance(address, ModbusAddress)
-        request = read_request(address.table, address.start, address.width)
-        await self.ask(address.unit(self.settings), request, self.session)
-        function = self._write_request(address, address.offset)[0]
+        await self._read(address)
+        function = pdu.write_request(address, address.offset, None, self.settings.write_multiple)[0]
+        if function == pdu.MASK_WRITE and not self.settings.mask_write:
+            function = pdu.WRITE_REGISTERS if self.settings.write_multiple else pdu.WRITE_REGISTER
         return f"exists; only a write would show whether it takes function {function}"
 
-    def _write_request(self, address: ModbusAddress, value: float, limits: Limits = None) -> bytes:
-        if address.table not in ("holding", "coil"):
-            raise ValueError(f"the {address.table} table is read-only")
-        if address.is_state() and value not in (0, 1):
-            raise ValueError(f"{value:g} is neither true nor false")
-        multiple = self.settings.write_multiple
-        if address.table == "coil":
-            if multiple:
-                return struct.pack(">BHHBB", 15, address.start, 1, 1, int(value))
-            return struct.pack(">BHH", 5, address.start, 0xFF00 if value else 0)
-        if address.bit is not None:
-            register, bit = address.wire_bit()
-            return struct.pack(">BHHH", 22, register, 0xFFFF ^ 1 << bit, int(value) << bit)
-        data = address.encode(value, limits)
-        if address.width == 1 and not multiple:
-            return struct.pack(">BH", 6, address.start) + data
-        return struct.pack(">BHHB", 16, address.start, address.width, len(data)) + data
+    def interrupted(self, by_surprise: bool) -> None:
+        self._witnesses.doubt()
+        self._surprised |= by_surprise and self.connected
+        self._trouble.set()
 
-    async def ask(self, unit: int, request: bytes, session: int) -> bytes:
-        """The reply to a request, which is sent only if `session` still stands when its turn comes."""
+    def _announce(self, unit: int, request: bytes) -> None:
+        """Before waiting for a turn: fail early, and see that the unit can be probed."""
         if unit == 0 and self.settings.rtu:
             raise LinkError("on RTU, unit 0 is a broadcast to every device")
-        self._admit(unit, session)
+        self._admit(unit, None)
         if not (probes := self._units[unit].probes):
-            probes.append(_harmless(request))
-        async with self._turn:
-            return await self._exchange(self._admit(unit, session), unit, request)
+            probes.append(pdu.harmless(request))
 
-    def _admit(self, unit: int, session: int) -> Wire:
-        if self._wire is None or not self.connected or session != self.session:
+    def _admit(self, unit: int, session: int | None) -> None:
+        if not self.connected or session not in (None, self.session):
             raise LinkError(self.problem or "the link was lost")
-        if problem := self._units[unit].problem:
+        if problem := self._unreachable or self._units[unit].problem:
             raise LinkError(problem)
-        return self._wire
 
-    async def _exchange(self, wire: Wire, number: int, request: bytes, brief: bool = False) -> bytes:
+    async def _ask(self, number: int, request: bytes, session: int | None) -> bytes:
+        """In turn. A request with a `session` is sent only while that stands."""
+        unit, admit = self._units[number], partial(self._admit, number, session)
+        admit()
+        if problem := unit.resting(request):
+            raise pdu.UnansweredError(problem)
+        brief = self._briefly and unit.is_likely_to_ignore(request)
         after_brief, self._was_brief = self._was_brief, brief
         try:
-            return await wire.exchange(number, request, brief)
-        except (LinkError, asyncio.CancelledError) as error:
-            refused = isinstance(error, RefusedError)
-            absent = isinstance(error, RefusedError) and error.code in GATEWAY_EXCEPTIONS
-            abandoned = isinstance(error, asyncio.CancelledError) or (wire.ended.done() and not refused)
-            unit = self._units[number]
-            if absent or isinstance(error, UnansweredError) or (abandoned and self.settings.rtu):
-                if after_brief and not unit.problem:
-                    # A gateway that was still waiting for the silent unit may have dropped this request.
-                    self._briefly = False
-                unit.misses = unit.misses + 1 if unit.problem and not absent else 0
-                unit.owed += self.settings.rtu and not absent
-                rest = REST if unit.problem else 1
-                unit.probe_at = asyncio.get_running_loop().time() + rest * self.settings.timeout
-                unit.problem = str(error) or f"unit {number} has yet to answer"
-                self._trouble.set()
+            reply = await self._line.ask(self.settings, number, request, brief, admit)
+        except pdu.UnreachableError as error:
+            self._unreachable = str(error)
+            self._trouble.set()
             raise
+        except pdu.RefusedError as error:
+            if error.absent:
+                self._set_aside(number, request, error)
+            else:
+                unit.answered(request)
+            raise
+        except pdu.UnansweredError as error:
+            if brief:
+                unit.ignored(request, str(error))
+                unit.unsure = True
+                self._trouble.set()
+            else:
+                # A gateway that was still waiting for a silent unit may have dropped this request.
+                self._briefly &= not after_brief
+                self._set_aside(number, request, error)
+            raise
+        unit.answered(request)
+        return reply
 
-    def _stray(self, number: int) -> None:
-        if (unit := self._units.get(number)) is not None:
-            unit.owed, unit.misses = max(0, unit.owed - 1), 0
+    def _set_aside(self, number: int, request: bytes, error: LinkError) -> None:
+        unit = self._units[number]
+        unit.problem = str(error)
+        unit.misses = 0
+        unit.probe_at = time.monotonic() + self.settings.timeout
+        unanswered, alone = isinstance(error, pdu.UnansweredError), not self._others_wait(number)
+        if alone or (unanswered and self._briefly):
+            unit.suspect = request
+            unit.probe_at = 0.0
+        if alone and unanswered and self.settings.host:
+            # The socket may be dead, and would deliver an old write if it came back to life.
+            self._line.drop()
+        self._trouble.set()
 
-    async def _probe(self, wire: Wire, number: int) -> None:
+    def _others_wait(self, number: int) -> bool:
+        """Whether time spent on this unit is taken from others that answer."""
+        if any(user.connected for user in self._line.users if user is not self):
+            return True
+        others = (unit for other, unit in self._probed().items() if other != number)
+        return self.connected and any(not unit.problem for unit in others)
+
+    async def _probe(self, number: int) -> None:
         """Send a read whose values are thrown away, and readmit the unit if it answers."""
         unit = self._units[number]
+        probe, suspect, was_silent = unit.next_probe(), unit.suspect, unit.problem
+        unit.unsure = False
         # A device that is off for weeks must not cost the others a time-out's polls every few seconds. In
         # case it comes back slower than they are, it still gets the whole time-out, ever more seldom.
-        brief = self.connected and self._briefly and unit.misses not in _PATIENT
+        brief = self._briefly and self._others_wait(number) and bool(suspect or unit.misses not in PATIENT)
         try:
-            async with self._turn:
-                await self._exchange(wire, number, unit.probes[0], brief)
-        except LinkError as error:
-            if not isinstance(error, RefusedError) or error.code in GATEWAY_EXCEPTIONS:
-                unit.probes.rotate(-1)
-                unit.problem = str(error)
-                unit.probe_at = max(unit.probe_at, asyncio.get_running_loop().time() + self.settings.timeout)
+            async with self._line.turn:
+                self._was_brief = brief
+                await self._line.send(self.settings, number, probe, brief)
+        except (pdu.RefusedError, pdu.UnansweredError) as error:
+            if isinstance(error, pdu.UnansweredError) or error.absent:
+                self._missed(number, probe, error)
                 return
-        # That may have been an old reply. Wait until the rest have come or a time-out passes in silence.
-        while owed := unit.owed:
-            await asyncio.wait([wire.ended], timeout=self.settings.timeout)
-            if wire.ended.done():
+        self._was_brief = False
+        unit.last_read = probe
+        if was_silent or not self.connected:
+            await self._await_late_replies(number, probe)
+            if suspect and suspect != probe:
+                unit.ignored(suspect, was_silent)
+            unit.problem = ""
+            unit.suspect = b""
+            unit.misses = 0
+            self._witnesses.doubt(number)
+            self._surprised |= self._witnesses.pending
+
+    def _missed(self, number: int, probe: bytes, error: LinkError) -> None:
+        unit = self._units[number]
+        if self.connected and not unit.problem:
+            self._set_aside(number, probe, error)
+            return
+        if not unit.suspect:
+            unit.probes.rotate(-1)
+            unit.misses += 1
+        rest = REST if isinstance(error, pdu.UnansweredError) and not unit.suspect else 1
+        unit.probe_at = time.monotonic() + rest * self.settings.timeout
+        unit.problem = str(error)
+        unit.suspect = b""
+
+    async def _await_late_replies(self, number: int, probe: bytes) -> None:
+        """What answered the probe may have been an old RTU reply, with more to come."""
+        line, backlog = self._line, self._line.medium.backlog
+        if backlog.of(number):
+            with suppress(pdu.UnansweredError):
+                async with line.turn:
+                    await line.catch_up(self.settings, number, probe, self._others_wait(number))
+        while backlog.confuses(number, probe):
+            owed = backlog.of(number)
+            await asyncio.sleep(max(user.settings.timeout for user in line.users))
+            async with line.turn:
+                if backlog.of(number) == owed:
+                    backlog.forget(number)
+
+    async def _read_back(self) -> None:
+        """Begin a new session, in which the guard writes everything, if the device has lost an output."""
+        async with self._reading_back:
+            began = time.monotonic()
+            if not self._surprised and began < self._read_back_at:
                 return
-            if unit.owed == owed:
-                unit.owed = 0
-        unit.problem = ""
+            try:
+                restarted = await self._has_forgotten()
+            finally:
+                self._surprised = False
+                self._read_back_at = time.monotonic() + max(READ_BACK, 9 * (time.monotonic() - began))
+            if restarted and self.connected:
+                self._witnesses.void()
+                self._up()
+
+    async def _has_forgotten(self) -> bool:
+        forgotten = False
+        for witness in self._witnesses.next_round():
+            if not witness.write:
+                continue
+            try:
+                reply = await self.ask(witness.unit, pdu.harmless(witness.write))
+            except pdu.RefusedError as error:
+                # A device that is starting is busy or fails, and is asked again.
+                witness.readable = witness.ever_right or error.code not in (1, 2, 3)
+                witness.touched = time.monotonic()
+            except pdu.UnansweredError:
+                witness.readable = witness.ever_right
+            except LinkError:
+                witness.touched = time.monotonic()
+            else:
+                forgotten |= bool(witness.write) and witness.shows_restart(reply[2:])
+        for witness in self._witnesses.doubted():
+            if not witness.readable:
+                witness.doubted = False
+                forgotten |= self._surprised
+        return forgotten
 
     async def _hold_session(self) -> None:
-        self._wire = wire = Wire(self.settings, self._stray)
-        wire.ended.add_done_callback(lambda _: self._trouble.set())
+        line = self._line = await line_for(self.settings, self._line)
+        self._unreachable = ""
+        line.join(self)
         try:
-            await wire.open()
-            # An open socket proves nothing: a frozen device accepts one, as does a gateway that is taken.
-            for number in sorted(self._probed(), key=lambda n: self._units[n].probe_at):
-                await self._probe(wire, number)
-                if not self._units[number].problem or wire.ended.done():
-                    break
-            self._check(wire)
+            await self._greet()
+            self._witnesses.clear()
+            self._surprised = False
             self._up()
-            await self._watch(wire)
+            await self._watch()
         finally:
-            wire.close("closed")
+            line.leave(self)
 
-    def _probed(self) -> dict[int, _Unit]:
+    async def _greet(self) -> None:
+        """An open socket proves nothing: a frozen device accepts one, as does a gateway that is taken."""
+        async with self._line.turn:
+            await self._line.connect(self.settings)
+        units = self._probed()
+        for unit in units.values():
+            unit.suspect = b""
+        numbers = sorted(units, key=lambda number: units[number].probe_at)
+        if len(numbers) == 1 and not self._others_wait(numbers[0]):
+            # Some devices lose what is sent just after they have accepted a connection.
+            numbers.append(numbers[0])
+        for number in numbers:
+            await self._probe(number)
+            if not units[number].problem and self._line.may_hang_up_now:
+                await self._probe(number)
+            if not units[number].problem:
+                break
+        self._check()
+
+    def _probed(self) -> dict[int, Unit]:
         broadcast = 0 if self.settings.rtu else None
         return {number: unit for number, unit in self._units.items() if unit.probes and number != broadcast}
 
-    def _check(self, wire: Wire) -> None:
-        if wire.ended.done():
-            raise LinkError(wire.ended.result())
-        problems = [unit.problem for unit in self._probed().values()]
-        if problems and all(problems):
-            raise LinkError(problems[0])
+    def _check(self) -> None:
+        if self._unreachable:
+            raise LinkError(self._unreachable)
+        units = list(self._probed().values())
+        if units and all(unit.problem and not unit.suspect for unit in units):
+            shared = any(user.connected for user in self._line.users if user is not self)
+            wait = min(unit.probe_at for unit in units) - time.monotonic() if shared else 0.0
+            raise LinkError(units[0].problem, wait)
 
-    async def _watch(self, wire: Wire) -> None:
-        clock = asyncio.get_running_loop().time
+    async def _watch(self) -> None:
+        medium = self._line.medium
         while True:
             self._trouble.clear()
-            self._check(wire)
-            units = self._probed()
-            silent = [(unit.probe_at, number) for number, unit in units.items() if unit.problem]
-            probe_at, probed = min(silent, default=(math.inf, 0))
-            idle_at = (wire.heard if units else clock()) + IDLE
-            if min(probe_at, idle_at) > clock():
+            self._check()
+            units, now = self._probed(), time.monotonic()
+            due = {number: unit.probe_at for number, unit in units.items() if unit.problem}
+            due |= {number: 0.0 for number, unit in units.items() if unit.unsure and not unit.problem}
+            probe_at = min(due.values(), default=math.inf)
+            idle_at = (medium.heard if units else now) + IDLE
+            read_back_at = self._read_back_at if self._witnesses.pending else math.inf
+            if probe_at <= now or idle_at <= now:
+                await self._probe(min(due, key=due.__getitem__) if due else next(iter(units)))
+                if time.monotonic() - medium.heard > min(2 * self.settings.timeout, IDLE):
+                    # Units that are seldom polled must not vouch for a link that has died since.
+                    for number in [number for number, unit in units.items() if not unit.problem]:
+                        await self._probe(number)
+            elif self._surprised or read_back_at <= now:
+                if self._surprised:
+                    async with self._line.turn:
+                        await self._line.connect(self.settings)
+                await self._read_back()
+            else:
                 with suppress(TimeoutError):
-                    async with asyncio.timeout_at(min(probe_at, idle_at)):
+                    async with asyncio.timeout(min(probe_at, idle_at, read_back_at) - now):
                         await self._trouble.wait()
-                continue
-            if probe_at <= clock():
-                await self._probe(wire, probed)
-            if clock() - wire.heard > min(2 * self.settings.timeout, IDLE):
-                # Units that are seldom polled must not vouch for a link that has died since.
-                for number in [number for number, unit in units.items() if not unit.problem]:
-                    await self._probe(wire, number)

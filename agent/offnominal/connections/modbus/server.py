@@ -6,20 +6,21 @@ import struct
 from collections import defaultdict
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any, cast
+from typing import Any, Literal, cast
 
-import numpy as np
 from pymodbus import FramerType
 from pymodbus.constants import ExcCodes
 from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import SimData, SimDevice
 
 from offnominal.connections.base import Address, Server
-from offnominal.connections.modbus.address import BIT_TABLES, FORMATS, ModbusAddress
+from offnominal.connections.modbus.address import BIT_TABLES, ModbusAddress
+from offnominal.connections.modbus.encoding import FORMATS
 from offnominal.connections.modbus.settings import ModbusConnection
 from offnominal.errors import UserError
 
 _TABLES = {1: "coil", 5: "coil", 15: "coil", 2: "discrete", 4: "input"}
+_POWERS = range(-4, 11)
 
 
 class _Memory:
@@ -52,24 +53,30 @@ class _Memory:
         return None
 
 
-def _registers(address: ModbusAddress, value: float) -> bytes | None:
+def _raw(address: ModbusAddress, value: float, power: int) -> float:
+    if address.type == "bool":
+        return float(value != 0)
+    return (value - address.offset) / address.scale / 10.0**power
+
+
+def _registers(address: ModbusAddress, value: float, power: int) -> bytes | None:
     """As a transmitter would send it: held at the ends of its type. None if it has no way to say NaN."""
-    code = f">{FORMATS[address.type]}"
     if math.isfinite(value):
-        raw = float(value != 0) if address.type == "bool" else (value - address.offset) / address.scale
-        if address.type.startswith("float"):
-            most = float(np.finfo(address.type).max)
-            data = struct.pack(code, min(max(raw, -most), most))
-        else:
-            ends = np.iinfo(code)
-            data = struct.pack(code, round(min(max(raw, ends.min), ends.max)))
+        lowest, highest = address.encoding.ends
+        data = address.encoding.pack(min(max(_raw(address, value, power), lowest), highest))
     elif address.sentinels:
         data = address.pattern(address.sentinels[0])
-    elif address.type.startswith("float"):
-        data = struct.pack(code, math.nan)
+    elif address.encoding.family == "float":
+        data = struct.pack(f">{FORMATS[address.type]}", math.nan)
     else:
         return None
-    return bytes(data[place] for place in address.byte_order())
+    return address.reordered(data)
+
+
+def _finest_power(address: ModbusAddress, value: float) -> int:
+    lowest, highest = address.encoding.ends
+    fitting = (power for power in _POWERS if lowest <= _raw(address, value, power) <= highest)
+    return next(fitting, 0)
 
 
 class ModbusServer(Server):
@@ -90,7 +97,7 @@ class ModbusServer(Server):
         self._memory.units.add(connection.unit)
         for address in (*self._tags, *self._outputs):
             self._memory.units.add(address.unit(connection))
-            self._table(address).update(dict.fromkeys(range(address.start, address.start + address.width), 0))
+            self._table(address).update(dict.fromkeys(address.extent, 0))
         for table in self._memory.tables.values():
             # Whoever sets max_gap has a device that answers across such gaps.
             used = sorted(table)
@@ -120,17 +127,42 @@ class ModbusServer(Server):
 
     async def serve(self, values: Sequence[float]) -> None:
         self._memory.failed.clear()
-        for address, value in zip(self._tags, map(float, values), strict=True):
+        served = list(zip(self._tags, map(float, values), strict=True))
+        powers = self._powers(served)
+        for address, value in served:
             table = self._table(address)
+            power = 0
+            if address.power_register is not None:
+                power = powers[self._place(address, address.power_register)]
+                byte_order: Literal["big", "little"] = (
+                    "big" if address.order in ("ABCD", "CDAB") else "little"
+                )
+                table[address.power_register] = int.from_bytes(power.to_bytes(2, byte_order, signed=True))
             if address.table in BIT_TABLES and math.isfinite(value):
                 table[address.start] = int(value != 0)
             elif address.bit is not None and math.isfinite(value):
                 register, bit = address.wire_bit()
                 table[register] = table[register] & ~(1 << bit) | int(value != 0) << bit
-            elif (data := _registers(address, value)) is not None:
+            elif (data := _registers(address, value, power)) is not None:
                 table.update(enumerate(struct.unpack(f">{address.width}H", data), address.start))
             else:
                 self._memory.failed[address.unit(self._connection), address.table].add(address.start)
+
+    def _place(self, address: ModbusAddress, register: int) -> tuple[int, str, int]:
+        return address.unit(self._connection), address.table, register
+
+    def _powers(self, served: Sequence[tuple[ModbusAddress, float]]) -> dict[tuple[int, str, int], int]:
+        """Each power of ten: the finest at which all its values fit, unless it is served as a tag itself."""
+        powers: dict[tuple[int, str, int], int] = {}
+        for address, value in served:
+            if address.power_register is not None:
+                place = self._place(address, address.power_register)
+                powers[place] = max(powers.get(place, _POWERS[0]), _finest_power(address, value))
+        if powers:
+            for address, value in served:
+                if self._place(address, address.start) in powers and abs(value) <= _POWERS[-1]:
+                    powers[self._place(address, address.start)] = round(value)
+        return powers
 
     async def written(self) -> list[float]:
         return [self._value(address) for address in self._outputs]
@@ -143,11 +175,11 @@ class ModbusServer(Server):
         if address.is_state():
             return float(table[address.start] != 0)
         data = b"".join(table[address.start + k].to_bytes(2) for k in range(address.width))
-        (raw,) = struct.unpack(f">{FORMATS[address.type]}", bytes(data[p] for p in address.byte_order()))
+        raw = address.encoding.unpack(address.reordered(data))
         return float(raw * address.scale + address.offset)
 
     def settings(self) -> dict[str, object]:
-        kept = {"unit", "max_gap", "max_registers", "max_bits", "write_multiple"}
+        kept = {"unit", "max_gap", "max_registers", "max_bits", "write_multiple", "mask_write"}
         return {
             "protocol": "modbus",
             "host": "127.0.0.1",

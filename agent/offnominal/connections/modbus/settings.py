@@ -1,15 +1,25 @@
 """The settings of a Modbus connection."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
 
-from offnominal.connections.base import Address, Connection, Link, Server, same_host
+from offnominal.connections.base import Address, Connection, same_host
 from offnominal.connections.modbus.address import ModbusAddress, UnitId
 from offnominal.settings import Duration, File, Mistake, Period, Text
 from offnominal.settings.base import show
+
+
+def _without_padding(host: str) -> str | None:
+    """The plain form of an address such as 192.168.001.010, where its zeros would lead to another host."""
+    if not re.fullmatch(r"[0-9]{1,4}(\.[0-9]{1,4}){3}", host):
+        return None
+    parts = host.split(".")
+    if any(part.startswith("0") and int(part) > 7 for part in parts):
+        return ".".join(str(int(part)) for part in parts)
+    return None
 
 
 class ModbusConnection(Connection):
@@ -49,6 +59,11 @@ class ModbusConnection(Connection):
     """The most coils or discrete inputs in one read."""
     write_multiple: Annotated[bool, Field(strict=True)] = False
     """Write even one register or coil with function 16 or 15, for devices that lack 6 and 5."""
+    mask_write: Annotated[bool, Field(strict=True)] = True
+    """Write a `bit` with function 22. With `false` its register is read, changed and written back, which
+    undoes what anyone else does to the other bits in between."""
+    echo: Annotated[bool, Field(strict=True)] = False
+    """For RTU: the adapter hands back every request before the reply, as some two-wire RS-485 ones do."""
 
     @property
     def rtu(self) -> bool:
@@ -67,6 +82,10 @@ class ModbusConnection(Connection):
             yield Mistake(
                 "host", f"{show(self.host)} is not a host name or IP address. The port goes in port."
             )
+        if self.host is not None and (plain := _without_padding(self.host)):
+            yield Mistake("host", f"the system takes a number with a leading zero for octal. Write {plain}.")
+        if self.echo and not self.rtu:
+            yield Mistake("echo", "applies only with serial, or with framing: rtu.")
         if self.serial is not None and self.framing == "tcp" and "framing" in self.model_fields_set:
             yield Mistake("framing", "a serial port takes only rtu.")
         if self.rtu and self.unit == 0:
@@ -89,19 +108,3 @@ class ModbusConnection(Connection):
     def qualified(self, address: Address) -> Address:
         assert isinstance(address, ModbusAddress)
         return address.model_copy(update={"unit_id": address.unit(self)})
-
-    def link(self, name: str) -> Link:
-        from offnominal.connections.modbus.link import ModbusLink
-
-        return ModbusLink(name, self)
-
-    def server(
-        self,
-        tags: Sequence[Address],
-        outputs: Sequence[Address],
-        port: int | None = None,
-        booleans: Sequence[Address] = (),
-    ) -> Server:
-        from offnominal.connections.modbus.server import ModbusServer
-
-        return ModbusServer(self, tags, outputs, port)
