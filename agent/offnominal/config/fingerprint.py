@@ -14,7 +14,7 @@ from offnominal.config.sections import Scan
 from offnominal.formula import Formula
 from offnominal.settings import Settings
 
-_COSMETIC = frozenset(["description", "unit", "message", "priority", "write", "write_valid"])
+_COSMETIC = frozenset(["description", "unit", "message", "priority", "write", "write_valid", "write_text"])
 
 
 def digest(*parts: object) -> str:

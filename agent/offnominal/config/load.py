@@ -48,6 +48,7 @@ def load(path: Path) -> Config:
         hints,
         publish,
         (*warnings,),
+        {name: yaml.spelt(draft.root["connections"][name]) for name in connections},
     )
     if not draft.mistakes:
         for name, block in blocks.items():

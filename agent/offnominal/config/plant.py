@@ -1,14 +1,14 @@
 """A checked configuration, and what follows from it."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Literal
 
 from offnominal.blocks.base import BlockSettings, Context, Model
 from offnominal.config.sections import Alarm, Document, Hint, Publish, Scan, Tag
-from offnominal.config.targets import Target
+from offnominal.config.targets import Destination, Target
 from offnominal.connections.base import Connection
 from offnominal.formula import Formula
 
@@ -19,15 +19,23 @@ class Output:
 
     section: Literal["alarms", "hints", "publish", "heartbeat"]
     name: str
-    is_flag: bool
-    """Whether it is the entry's `write_valid`."""
-    target: Target
+    key: Literal["write", "write_valid", "write_text"]
+    target: Destination
     limits: tuple[float, float] | None
 
     @property
+    def is_flag(self) -> bool:
+        return self.key == "write_valid"
+
+    @property
+    def is_text(self) -> bool:
+        return self.key == "write_text"
+
+    @property
     def path(self) -> tuple[str, ...]:
-        key = "write_valid" if self.is_flag else "write"
-        return (self.section, key) if self.section == "heartbeat" else (self.section, self.name, key)
+        if self.section == "heartbeat":
+            return self.section, self.key
+        return self.section, self.name, self.key
 
     @property
     def label(self) -> str:
@@ -35,7 +43,7 @@ class Output:
 
     @property
     def is_boolean(self) -> bool:
-        return self.is_flag or self.section == "alarms"
+        return self.is_flag or (self.section == "alarms" and not self.is_text)
 
     @property
     def column(self) -> str:
@@ -61,6 +69,8 @@ class Config:
     hints: Mapping[str, Hint]
     publish: Mapping[str, Publish]
     warnings: tuple[str, ...] = ()
+    connections_as_written: Mapping[str, str] = field(default_factory=dict)
+    """As YAML, from which a connection can be made again after it has left the file."""
 
     @property
     def live(self) -> bool:
@@ -152,12 +162,14 @@ class Config:
             given = [0.0, 1.0] if isinstance(entry, Alarm) else getattr(entry, "limits", None)
             limits = (given[0], given[1]) if given else None
             if entry.write:
-                found.append(Output(section, name, False, entry.write, limits))
+                found.append(Output(section, name, "write", entry.write, limits))
             if entry.write_valid:
-                found.append(Output(section, name, True, entry.write_valid, (0.0, 1.0)))
+                found.append(Output(section, name, "write_valid", entry.write_valid, (0.0, 1.0)))
+            if not isinstance(entry, Publish) and entry.write_text:
+                found.append(Output(section, name, "write_text", entry.write_text, None))
         if self.top.heartbeat and (target := self.top.heartbeat.write):
             highest = 1.0 if target.address.is_state() else 32767.0
-            found.append(Output("heartbeat", "heartbeat", False, target, (0.0, highest)))
+            found.append(Output("heartbeat", "heartbeat", "write", target, (0.0, highest)))
         return found
 
 

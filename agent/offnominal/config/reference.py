@@ -10,6 +10,7 @@ from pydantic.json_schema import models_json_schema
 
 from offnominal.blocks import BLOCKS, settings_of
 from offnominal.config.sections import Alarm, Document, Hint, Publish, Scan, Tag
+from offnominal.config.targets import WriteOptions
 from offnominal.connections import PROTOCOLS
 from offnominal.settings import Settings
 
@@ -52,6 +53,7 @@ def schema() -> Schema:
     blocks = [_keys_of(kind) for kind in BLOCKS]
     addresses = [protocol.address for protocol in PROTOCOLS.values()]
     classes: list[type[Settings]] = [Document, *_SECTIONS.values(), *PROTOCOLS.values(), *addresses, *blocks]
+    classes.append(WriteOptions)
     definitions = _tidy(models_json_schema([(each, "validation") for each in classes])[1]["$defs"])
     root: Schema = definitions.pop("Document")
 
@@ -62,9 +64,10 @@ def schema() -> Schema:
         for key in definitions[a.__name__]["properties"]
     }
     definitions["Tag"]["properties"] |= address
+    options = {key: {"$ref": f"#/$defs/WriteOptions/properties/{key}"} for key in WriteOptions.model_fields}
     definitions["Write"] = {
         "type": "object",
-        "properties": {"to": {"type": "string", "description": "The connection."}, **address},
+        "properties": {"to": {"type": "string", "description": "The connection."}, **address, **options},
         "required": ["to"],
         "additionalProperties": False,
     }
@@ -160,6 +163,7 @@ def reference(root: Schema) -> str:
     lines.append("\n## Addresses\n\nA tag has these keys beside `from`, and a write has them beside `to`.")
     for name, protocol in PROTOCOLS.items():
         lines += page.table(f"On `{name}`", definitions[protocol.address.__name__], name, 3)
+    lines += page.table("On any write", definitions["WriteOptions"], "write", 3)
     common = definitions[_keys_of("formula").__name__]["properties"]
     types = {"enum": list(BLOCKS), "description": "Decides its other keys."}
     every = {"type": types, "while": common["while"], "description": common["description"]}

@@ -125,6 +125,8 @@ class Alarm(Settings):
     """Gets true while it is active, and false while normal or suppressed. Not written while unknown."""
     write_valid: Write | None = None
     """Gets false while its state is unknown, and at a clean stop."""
+    write_text: Write | None = None
+    """An OPC UA string. Gets the message and the present explanation while active, and is otherwise empty."""
 
     def mistakes(self) -> Iterator[Mistake]:
         if self.deadband and self.clear:
@@ -163,10 +165,14 @@ class Hint(Settings):
     """How long it stays valid while its inputs are unknown. The default bridges a few fast polls."""
     unit: Text = ""
     """For people."""
+    message: Text = ""
+    """What the operator should know, for `write_text`."""
     write: Write | None = None
     """Gets the hint while it is valid."""
     write_valid: Write | None = None
     """Gets true once a valid hint has been written, and false otherwise and at a clean stop."""
+    write_text: Write | None = None
+    """An OPC UA string. Gets the message and the present explanation while valid, and is otherwise empty."""
 
     def mistakes(self) -> Iterator[Mistake]:
         if self.start_from and not self.max_rate:

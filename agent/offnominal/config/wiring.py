@@ -1,13 +1,14 @@
 """Checks between entries: names, the order of blocks, and outputs that would collide."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from graphlib import CycleError, TopologicalSorter
 
 from offnominal.blocks.base import BlockSettings
 from offnominal.config.draft import Draft
-from offnominal.config.plant import Config, names_in
+from offnominal.config.plant import Config, Output, names_in
 from offnominal.errors import listing, suggestion
+from offnominal.settings import Mistake
 
 # A formula may use what the sections before its own give, and a block may use other blocks.
 _STAGES = ("tags", "blocks", "alarms", "hints", "publish")
@@ -68,12 +69,27 @@ def in_order(draft: Draft, blocks: Mapping[str, BlockSettings]) -> dict[str, Blo
     return {name: blocks[name] for name in sorted(blocks, key=depth.__getitem__)}
 
 
+def _output_mistakes(output: Output) -> Iterator[Mistake]:
+    address, given = output.target.address, output.target.options.model_fields_set
+    if output.is_text and not address.holds_text():
+        yield Mistake((), f"{address.describe()} cannot hold text. Write it to a string on an OPC UA server.")
+    else:
+        yield from address.write_mistakes(output.limits)
+    if "max_length" in given and not output.is_text:
+        yield Mistake("max_length", "applies only to write_text.")
+    if output.section == "heartbeat":
+        for key in sorted(given & {"deadband", "min_interval"}):
+            yield Mistake(key, "does not apply to the heartbeat, which is written once in each period.")
+    elif "deadband" in given and (output.is_boolean or output.is_text or address.is_state()):
+        yield Mistake("deadband", "applies only to a number, and this output is not one.")
+
+
 def check_outputs(draft: Draft, config: Config) -> None:
     written: dict[object, str] = {}
     paths = {}
     for output in config.outputs:
         address = output.target.address
-        draft.report_all(output.path, address.write_mistakes(output.limits))
+        draft.report_all(output.path, _output_mistakes(output))
         if connection := config.connections.get(output.target.connection):
             paths[output.label] = output.path
             cells = address.cells(connection)

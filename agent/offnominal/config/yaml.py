@@ -1,6 +1,7 @@
 """YAML to plain values that remember their lines. Scalars follow YAML 1.2, so `1e6` and `off` are no trap."""
 
 import codecs
+import json
 import re
 from collections.abc import Iterator
 from typing import Any
@@ -92,6 +93,19 @@ def read(text: str) -> tuple[Any, list[tuple[int, tuple[Key, ...], str]]]:
     except yaml.reader.ReaderError as error:
         line = text.encode()[: error.position].count(b"\n") + 1
         raise YamlError(line, "holds a control character. Remove it.") from None
+
+
+def spelt(value: Any) -> str:
+    """A part of a document as one line that `read` takes back. A number such as 040001 keeps its spelling."""
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{spelt(key)}: {spelt(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, list):
+        return "[" + ", ".join(spelt(item) for item in value) + "]"
+    if isinstance(value, Integer | Real):
+        return value.spelling
+    if isinstance(value, str):
+        return yaml.safe_dump(value, default_style='"', width=MAX_BYTES).strip()
+    return json.dumps(value)
 
 
 def _syntax_error(text: str, error: yaml.MarkedYAMLError) -> YamlError:
