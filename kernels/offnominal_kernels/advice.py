@@ -8,11 +8,13 @@ from numpy.typing import NDArray
 from offnominal_kernels import Floats, kernel
 
 UNCHANGED, NORMAL, ACTIVE, UNKNOWN, SUPPRESSED = range(-1, 4)
-# An entry's row of `memory`. A hint keeps its last value where an alarm keeps its latch.
+# An entry's row of `memory`. A hint keeps its last value where an alarm keeps its latch, and the setpoint
+# that it last saw where an alarm keeps its timer.
 SHOWN, GAP, LATCH, TIMER = range(4)
+SETPOINT = TIMER
 # An entry's row of `rules`.
 BRIDGE, SHELVED, ON_DELAY, OFF_DELAY = range(4)
-LOW, HIGH, STEP, BUMPLESS = range(1, 5)
+LOW, HIGH, STEP, BUMPLESS, CARRIES_ON = range(1, 6)
 
 Codes = NDArray[np.int8]
 
@@ -83,7 +85,12 @@ def hints(x: Floats, rules: Floats, memory: Floats, table: Floats, first: int, c
                 state = NORMAL
                 memory[i, GAP] = 0.0
                 last = memory[i, LATCH]
-                if not valid and rules[i, BUMPLESS]:
+                # Whoever moved the setpoint during a restart must not have it pulled back.
+                setpoint_stayed = abs(start - memory[i, SETPOINT]) <= rules[i, STEP]
+                goes_on = valid or (rules[i, CARRIES_ON] != 0 and setpoint_stayed)
+                if not math.isnan(start):
+                    memory[i, SETPOINT] = start
+                if rules[i, BUMPLESS] and not goes_on:
                     value = start
                 elif last == last:
                     value = min(max(value, last - rules[i, STEP]), last + rules[i, STEP])

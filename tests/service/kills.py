@@ -54,6 +54,8 @@ async def campaign(folder, kills, longest=3.0, early=0.2, seed=0):
         b.plant["blocks"]["tank"]["Q"] = 1e-8
         b.plant["alarms"]["high"] |= {"when": "tank.level > 40", "on_delay": "1 s"}
         b.plant["alarms"]["never"] = {"when": "abs(tank.level - 60) > 20"}
+        # A setpoint that moved with the switch would rightly make the hint start from it again.
+        b.plant["hints"]["ramp"]["start_from"] = "-100"
         noisy = False
 
         async def disturb():

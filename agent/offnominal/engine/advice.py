@@ -31,7 +31,9 @@ def _rules(settings: Alarm | Hint, period: float) -> list[float]:
     if isinstance(settings, Alarm):
         return [bridge, 0, *(math.ceil(d / period - 1e-9) for d in (settings.on_delay, settings.off_delay))]
     low, high = settings.limits or (-math.inf, math.inf)
-    return [bridge, low, high, (settings.max_rate or math.inf) * period, settings.start_from is not None]
+    step = (settings.max_rate or math.inf) * period
+    carries_on = False
+    return [bridge, low, high, step, settings.start_from is not None, carries_on]
 
 
 class AdviceStage:

@@ -114,9 +114,9 @@ class Engine:
         stage.rules[row, advice.SHELVED] = shelved
 
     def carry_on(self, hint: str, carries_on: bool) -> None:
-        """While set, a hint that becomes valid goes on from its last value, and not from `start_from`."""
+        """While set, a hint that becomes valid goes on from its last value, unless `start_from` has moved."""
         stage, row = self._plan.advice[hint]
-        stage.rules[row, advice.BUMPLESS] = self.config.hints[hint].start_from is not None and not carries_on
+        stage.rules[row, advice.CARRIES_ON] = carries_on
 
     @cached_property
     def parts(self) -> dict[str, Part]:

@@ -2,6 +2,7 @@
 
 import json
 import time
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -100,6 +101,32 @@ def test_after_a_brief_pause_a_hint_goes_on_and_after_a_long_one_it_starts_from_
     assert hint[np.isfinite(hint)][0] == 10
 
 
+@pytest.mark.parametrize("downtime", [0, 2, 20])
+@pytest.mark.parametrize("setpoint", [0, 4, 20])
+def test_a_setpoint_that_was_moved_during_a_restart_is_where_its_hint_starts(site, downtime, setpoint):
+    site.start(PLANT.replace("sample: 5 s", "sample: 5 s, filter: none"), after=1).poll([[10, 10]] * 203)
+    site.saver.save()
+    site.start(PLANT.replace("sample: 5 s", "sample: 5 s, filter: none"), after=downtime)
+    assert np.isnan(site.engine.latest[site.engine.columns["ramp"]]), "the saved hint would be written"
+    hint = site.poll([[10, setpoint]] * 20)["ramp"]
+    assert hint[np.isfinite(hint)][0] == setpoint
+
+
+def test_a_setpoint_that_is_moved_while_a_reload_leaves_its_hint_unknown_is_not_pulled_back(site):
+    site.reload(PLANT.replace("Q: 0.01", "Q: 0.02", 1))
+    site.poll([[np.nan, np.nan]] * 20)
+    hint = site.poll([[10, 4]] * 20)["ramp"]
+    assert hint[np.isfinite(hint)][0] == pytest.approx(4)
+
+
+def test_a_hint_starts_from_the_setpoint_if_the_saved_state_does_not_say_where_that_was(site):
+    path = site.folder / "state.bin"
+    saved = snapshot.read(path)
+    site.saver.layout.write(path, site.saver.layout.copy(), replace(saved, setpoints={}))
+    hint = site.start(after=20).poll([[10, 10]] * 20)["ramp"]
+    assert hint[np.isfinite(hint)][0] == 10
+
+
 def test_two_restarts_in_a_row_make_no_jump_either(site):
     site.start(after=20).saver.save()
     hint = site.start(after=20).poll([[10, 10]] * 20)["ramp"]
@@ -159,7 +186,10 @@ def test_state_that_is_not_recent_is_not_resumed(site, after, reason):
 def test_a_reload_with_one_more_tag_disturbs_no_other_signal(site):
     rows, began = 10 + np.random.default_rng(0).normal(size=(60, 3)), site.now
     unbroken, site.now = site.poll(rows[:, 1:]), began
-    site.start().reload(PLANT.replace("tags: {", "tags: {new: {from: plc, holding: 5, spikes: true}, "))
+    (site.folder / "state.bin").unlink()
+    site.start().poll([[10, 10]] * 203)
+    site.events.clear()
+    site.reload(PLANT.replace("tags: {", "tags: {new: {from: plc, holding: 5, spikes: true}, "))
     assert site.engine.latest[site.engine.columns["ramp"]] == site.before["ramp"][-1]
     reloaded = site.poll(rows)
     for signal, values in unbroken.items():

@@ -17,7 +17,7 @@ from offnominal.config.fingerprint import digest
 from offnominal.engine import Engine
 from offnominal.service.remember.state.snapshot import Layout, Snapshot
 from offnominal.settings import format_duration
-from offnominal_kernels.advice import LATCH, SHOWN, TIMER
+from offnominal_kernels.advice import LATCH, SETPOINT, SHOWN, TIMER
 
 MOST_SAMPLES = 20_000
 """Of a longer gap only this many are run. By then every block has noticed."""
@@ -61,6 +61,7 @@ def restore(layout: Layout, saved: Snapshot, downtime: float | None) -> Resumpti
         if key.startswith("hint:") and not stale and len(state.get("memory", ())) > LATCH:
             # Whatever has changed behind it, the DCS holds this value, and `max_rate` counts from there.
             part.state["memory"][LATCH] = state["memory"][LATCH]
+            part.state["memory"][SETPOINT] = state["memory"][SETPOINT]
             result.hints.add(key.removeprefix("hint:"))
     return result
 
@@ -93,16 +94,16 @@ def carry_over(new: Engine, old: Engine, resumption: Resumption) -> None:
         kept.update(tags[i] for i in rows)
     for key in resumption.resumed:
         kind, _, name = key.partition(":")
-        kept.update(
-            [*config.blocks[name].signals(name), f"while:{name}"]
-            if kind == "block"
-            else [name] * (kind != "scan")
-        )
+        if kind == "block":
+            kept.update([*config.blocks[name].signals(name), f"while:{name}"])
+        elif kind != "scan":
+            kept.add(name)
     # A hint's fingerprint outlasts changes that make its latest value void.
     kept -= {name for name, hint in config.hints.items() if digest(hint) != digest(before.hints.get(name))}
     for name, entry in config.publish.items():
         same = name in before.publish and before.publish[name].value.text == entry.value.text
-        kept.update([f"publish:{name}"] * (same and kept.issuperset(entry.value.names)))
+        if same and kept.issuperset(entry.value.names):
+            kept.add(f"publish:{name}")
     names = [name for name in kept if name in new.columns and name in old.columns]
     new.latest[[new.columns[name] for name in names]] = old.latest[[old.columns[name] for name in names]]
     carried, was = new.parts["carried"].state, old.parts["carried"].state

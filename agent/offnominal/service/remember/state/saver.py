@@ -5,6 +5,7 @@ import math
 import os
 import time
 from collections import defaultdict
+from collections.abc import Mapping
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -19,14 +20,18 @@ from offnominal.service.remember.state.shelves import Shelves
 from offnominal.service.remember.state.snapshot import Layout, Snapshot, UnreadableError
 from offnominal.settings import format_duration
 from offnominal_kernels import Floats
-from offnominal_kernels.advice import LATCH, NORMAL, SHOWN, UNKNOWN
+from offnominal_kernels.advice import LATCH, NORMAL, SETPOINT, SHOWN, UNKNOWN
 
 SHORTEST_INTERVAL, LONGEST_INTERVAL = 5.0, 60.0
 BYTES_PER_SECOND = 20_000
 """A large state is saved less often, to spare a flash disk."""
 BRIEF = 120.0
-"""After a longer pause the setpoint may have been moved, so a hint begins at `start_from` again."""
+"""After a longer pause a hint begins at `start_from` again, even if that has not moved."""
 _SAVING = "saving of state"
+
+
+def _finite(numbers: Mapping[str, float]) -> dict[str, float]:
+    return {name: float(number) for name, number in numbers.items() if math.isfinite(number)}
 
 
 class StateSaver:
@@ -46,7 +51,7 @@ class StateSaver:
         self._promptly_for: defaultdict[str, Allowance] = defaultdict(
             partial(Allowance, 10, SHORTEST_INTERVAL)
         )
-        self._last_hints: dict[str, float] = {}
+        self._last_hints: dict[str, dict[str, float]] = {}
         self._watch_hints()
 
     def start(self) -> None:
@@ -67,9 +72,11 @@ class StateSaver:
         engine, downtime = self.layout.engine, time.time() - saved.time
         found = resume.restore(self.layout, saved, downtime * self._speed if downtime > 0 else downtime)
         valid = {name for name in found.hints if saved.parts[f"hint:{name}"][1]["memory"][SHOWN] == NORMAL}
-        for name, value in self._later_hints(saved.time).items():
-            if name in found.hints:
-                engine.parts[f"hint:{name}"].state["memory"][LATCH] = value
+        values, setpoints = self._latest_hints(saved)
+        for name in found.hints:
+            memory = self._memories[name]
+            memory[LATCH] = values.get(name, memory[LATCH])
+            memory[SETPOINT] = setpoints.get(name, math.nan)
         # A restart may follow another before the hint has been valid again.
         valid |= {name for name, end in saved.carrying.items() if name in found.hints and end > time.time()}
         self._carry_on(valid, max(downtime, 0.0))
@@ -83,11 +90,22 @@ class StateSaver:
             self._allowed = resume.allowances(engine, max(downtime, 0.0) * self._speed)
             missed = {scan: self._missed(scan, now) for scan in self._polled}
             lost = resume.miss(engine, missed, self._allowed, found.cold)
-            for name, memory in self._memories.items():
-                if engine.scan_of[name] in lost and memory[SHOWN] == NORMAL:
-                    memory[SHOWN] = UNKNOWN
+            for name, hint in engine.config.hints.items():
+                # However brief the pause, the setpoint may have been moved in it.
+                if engine.scan_of[name] in lost or hint.start_from:
+                    self._await_sample(name)
             # A scan that starts cold gives a sample at its first poll, and must not be put off that.
             self._polled = {scan: at for scan, at in self._polled.items() if f"scan:{scan}" in found.resumed}
+
+    def _await_sample(self, hint: str) -> None:
+        """Make a hint unknown until its next sample, with whatever publishes it."""
+        engine = self.layout.engine
+        if self._memories[hint][SHOWN] == NORMAL:
+            self._memories[hint][SHOWN] = UNKNOWN
+        engine.latest[engine.columns[hint]] = math.nan
+        for name, entry in engine.config.publish.items():
+            if hint in entry.value.names:
+                engine.latest[engine.columns[f"publish:{name}"]] = math.nan
 
     def reload(self, layout: Layout) -> None:
         old, self.layout = self.layout, layout
@@ -148,7 +166,7 @@ class StateSaver:
         self._changed, wall = False, time.time()
         polled = {scan: at + wall - now for scan, at in self._polled.items()}
         carrying = {hint: end + wall - now for hint, end in self._carrying.items()}
-        about = Snapshot(wall, polled, {}, self.shelves.listed(), carrying)
+        about = Snapshot(wall, polled, {}, self.shelves.listed(), carrying, self._of_each_hint(SETPOINT))
         self._reporter.first(_SAVING, partial(self._write, self.layout, data, about))
 
     def failing(self) -> bool:
@@ -162,31 +180,35 @@ class StateSaver:
         engine = self.layout.engine
         self._memories = {name: engine.parts[f"hint:{name}"].state["memory"] for name in engine.config.hints}
 
+    def _of_each_hint(self, column: int) -> dict[str, float]:
+        return {name: float(m[column]) for name, m in self._memories.items() if math.isfinite(m[column])}
+
     def _save_hints(self) -> None:
-        hints = {name: float(m[LATCH]) for name, m in self._memories.items() if math.isfinite(m[LATCH])}
-        if hints != self._last_hints:
+        hints = {"hints": self._of_each_hint(LATCH), "setpoints": self._of_each_hint(SETPOINT)}
+        if hints["hints"] and hints != self._last_hints:
             self._last_hints = hints
             self._reporter.first("hints", partial(self._write_hints, hints, time.time()))
 
-    def _write_hints(self, hints: dict[str, float], wall: float) -> None:
+    def _write_hints(self, hints: dict[str, dict[str, float]], wall: float) -> None:
         """Hints move between saves, and must not fall back after a kill.
 
         The file is overwritten in place and never synced, so that it wears no disk. If it is lost, the saved
         state still holds.
         """
-        text = json.dumps({"format": snapshot.FORMAT, "time": wall, "hints": hints}).encode()
+        text = json.dumps({"format": snapshot.FORMAT, "time": wall, **hints}).encode()
         with (
             suppress(OSError),
             os.fdopen(os.open(self._hints_path, os.O_WRONLY | os.O_CREAT, 0o666), "wb") as file,
         ):
             file.write(text.ljust(os.fstat(file.fileno()).st_size))
 
-    def _later_hints(self, than: float) -> dict[str, float]:
+    def _latest_hints(self, saved: Snapshot) -> tuple[Mapping[str, float], Mapping[str, float]]:
+        """The values that are later than the saved state's, and the latest setpoints."""
         with suppress(OSError, ValueError, KeyError, TypeError, AttributeError, RecursionError):
             stored = json.loads(self._hints_path.read_bytes())
-            if stored["format"] == snapshot.FORMAT and stored["time"] > than:
-                return {name: float(v) for name, v in stored["hints"].items() if math.isfinite(v)}
-        return {}
+            if stored["format"] == snapshot.FORMAT and stored["time"] > saved.time:
+                return _finite(stored["hints"]), _finite(stored.get("setpoints", {}))
+        return {}, saved.setpoints
 
     def _carry_on(self, hints: set[str], downtime: float) -> None:
         engine = self.layout.engine
@@ -202,7 +224,9 @@ class StateSaver:
             kind: sum(key.startswith(kind) for key in found.resumed & stateful)
             for kind in ("block", "alarm", "hint")
         }
-        if kinds := [f"{count} {kind}{'s' * (count != 1)}" for kind, count in counts.items() if count]:
+        if kinds := [
+            f"1 {kind}" if count == 1 else f"{count} {kind}s" for kind, count in counts.items() if count
+        ]:
             self._tell("resumed", f"{', '.join(kinds)}, {when}")
         for key, reason in found.cold.items():
             if key in stateful and key in self.layout.behind:

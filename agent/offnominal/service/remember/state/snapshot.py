@@ -39,6 +39,8 @@ class Snapshot:
     shelves: Mapping[str, Shelf] = field(default_factory=dict)
     carrying: Mapping[str, float] = field(default_factory=dict)
     """Hints that still wait to go on from their last value, and until when they may."""
+    setpoints: Mapping[str, float] = field(default_factory=dict)
+    """The `start_from` that each hint last saw. A file may lack them."""
 
 
 class Layout:
@@ -81,7 +83,7 @@ class Layout:
         """`data` stands for the parts of `about`."""
         shelves = {name: asdict(shelf) for name, shelf in about.shelves.items()}
         head = {"format": FORMAT, "time": about.time, "polled": about.polled}
-        head |= {"shelves": shelves, "carrying": about.carrying}
+        head |= {"shelves": shelves, "carrying": about.carrying, "setpoints": about.setpoints}
         text = json.dumps(head).encode() + b"\n" + self._contents
         replace(path, text, data, zlib.crc32(data, zlib.crc32(text)).to_bytes(4))
 
@@ -104,6 +106,8 @@ def read(path: Path) -> Snapshot:
                 offset += state[name].nbytes
             parts[key] = fingerprint, state
         shelves = {name: Shelf(shelf["until"], shelf["reason"]) for name, shelf in head["shelves"].items()}
-        return Snapshot(head["time"], head["polled"], parts, shelves, head.get("carrying", {}))
+        return Snapshot(
+            head["time"], head["polled"], parts, shelves, head.get("carrying", {}), head.get("setpoints", {})
+        )
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
         raise UnreadableError("is damaged") from None
