@@ -1,16 +1,18 @@
-"""Parity equations of piecewise-linear maps, and the match of their pattern to a fault table (Zakharov 2013).
+"""Parity equations of piecewise-linear maps (Zakharov, Tikkala and Jämsä-Jounela 2013).
 
-There are d devices, s signals and q equations. The terms are the d flows, the s signals, and 1. A row of
-outputs is [fault, cause, outside, blind, d flows, q residuals, q scores, q sides, q means].
+There are d devices, s signals and q equations. The terms are the d flows, the s signals, and 1, and the
+residuals are `weights @ terms`.
 """
 
 import math
+from typing import NamedTuple
 
-from offnominal_kernels import Floats, Ints, kernel
+from offnominal_kernels import Floats, Ints, kernel, spans, step
+from offnominal_kernels.scores import clipped, larger
 
-# Columns of `terms`: the range seen in fitting and a signal's delay; then this sample's value and how much of
-# it is extrapolated.
-LOW, HIGH, DELAY, VALUE, GUESSED = range(5)
+# Columns of `terms`: the range seen in fitting, a signal's delay, and whether it is what a tank gains; then
+# this sample's value and how much of it is extrapolated.
+LOW, HIGH, DELAY, STORED, VALUE, GUESSED = range(6)
 # Columns of `trends`, per term. AGE counts the samples since it was last known.
 FAST, SLOW, AGE = range(3)
 # Columns of `tuning`, per equation. The variance is FLOOR + BY_LEVEL level² + BY_UNREST (unrest − CALM)².
@@ -18,84 +20,216 @@ FAST, SLOW, AGE = range(3)
 SIGMA, FLOOR, BY_LEVEL, BY_UNREST, CALM, NOISE = range(6)
 # Columns of `averages`, per equation.
 MEAN, UNREST, MISSED = range(3)
-# Entries of `verdict`.
-CAUSE, ALONE_FOR, CERTAIN = range(3)
+# Columns of `layout`, per device and axis. An axis that is absent has no nodes.
+TERM, NODES = range(2)
+# Columns of `rests`, per equation and device: its mean flow since the plant last moved, and over how long.
+FLOW, SAMPLES = range(2)
+# The first outputs.
+FAULT, CAUSE, OUTSIDE, BLIND = range(4)
+SUMMARY = 4
 
-ANY = 2
-"""In a fault's signs: the residual may or may not move."""
 MARGIN = 0.05
 """The share of its range by which a signal may leave it before it counts as outside."""
 DOUBT = 0.1
 """The standard error of an extrapolation, as a share of it."""
-UNCONFIRMED, RULED_OUT, CONTRADICTED = 5.0, 1e6, 1e9
-"""Added to a cause's misfit for each residual that has not fired although the cause moves it, that is far too
-quiet for it, and that has fired although the cause cannot have done that."""
+MOVED = 0.1
+"""The plant has moved once a device's flow has changed by this share of its range."""
+LONGEST_REST = 1000
+"""Samples. A flow that drifts more slowly than this follows has not moved."""
+CREEP_CLIP = 4.0
 HUGE = 1e100
 
 
-@kernel
-def _interpolate(layout: Ints, nodes: Floats, values: Floats, terms: Floats, d: int, clamp: float) -> float:
-    """Device d's map at its signals, which may leave their cells by `clamp` widths (equations 2–5)."""
-    first, u, v, w = 0, 0.0, 0.0, 0.0
-    du, dv, dw = 0, 0, 0
-    for a in range(3):
-        count = layout[d, a, 1]
-        if count:
-            x, i = terms[layout[d, a, 0], VALUE], 0
-            if x != x:
-                return math.nan
-            while i < count - 2 and x >= nodes[d, a, i + 1]:
-                i += 1
-            share = min(max((x - nodes[d, a, i]) / (nodes[d, a, i + 1] - nodes[d, a, i]), -clamp), 1 + clamp)
-            first, u, v, w = first * count + i, v, w, share
-            du, dv, dw = dv * count, dw * count, 1
-    total = 0.0
-    for i in range(2 if du else 1):
-        for j in range(2 if dv else 1):
-            at = first + i * du + j * dv
-            along = values[d, at] + w * (values[d, at + 1] - values[d, at])
-            total += along * (u if i else 1 - u) * (v if j else 1 - v)
-    return total
+class Maps(NamedTuple):
+    layout: Ints
+    """d × 3 axes × [TERM, NODES]"""
+    nodes: Floats
+    """d × 3 axes × the nodes along it"""
+    values: Floats
+    """d × the map at every node, the last axis running fastest"""
 
 
-@kernel
-def _follow(terms: Floats, trends: Floats, memory: float, max_gap: float) -> None:
+class Equations(NamedTuple):
+    weights: Floats
+    tuning: Floats
+    terms: Floats
+    trends: Floats
+    averages: Floats
+    memory: float
+    """The time constant of the slow averages, in samples."""
+    max_gap: float
+
+
+class Outputs(NamedTuple):
+    summary: Floats
+    flows: Floats
+    residuals: Floats
+    scores: Floats
+    sides: Floats
+    means: Floats
+
+
+@step
+def outputs(row: Floats, q: int) -> Outputs:
+    first = len(row) - 4 * q
+    return Outputs(
+        summary=row[:SUMMARY],
+        flows=row[SUMMARY:first],
+        residuals=row[first : first + q],
+        scores=row[first + q : first + 2 * q],
+        sides=row[first + 2 * q : first + 3 * q],
+        means=row[first + 3 * q :],
+    )
+
+
+@step
+def _cell(maps: Maps, terms: Floats, d: int, axis: int) -> tuple[int, int, float]:
+    """The number of nodes on an axis, the node below the signal, and how far it is towards the next one."""
+    count = maps.layout[d, axis, NODES]
+    if not count:
+        return 1, 0, 0.0
+    x, nodes = terms[maps.layout[d, axis, TERM], VALUE], maps.nodes[d, axis]
+    below = 0
+    while below < count - 2 and x >= nodes[below + 1]:
+        below += 1
+    return count, below, (x - nodes[below]) / (nodes[below + 1] - nodes[below])
+
+
+@step
+def _between(values: Floats, at: int, stride: int, share: float) -> float:
+    if not share:
+        return float(values[at])
+    return float(values[at] + share * (values[at + stride] - values[at]))
+
+
+@step
+def _in_plane(values: Floats, at: int, stride: int, v: float, w: float) -> float:
+    near = _between(values, at, 1, w)
+    if not v:
+        return near
+    return near + v * (_between(values, at + stride, 1, w) - near)
+
+
+@step
+def _in_cube(values: Floats, at: int, strides: tuple[int, int], u: float, v: float, w: float) -> float:
+    """Multilinear interpolation from the corner `at` (equations 2–5). A share of 0 stays on its node."""
+    across, along = strides
+    near = _in_plane(values, at, along, v, w)
+    if not u:
+        return near
+    return near + u * (_in_plane(values, at + across, along, v, w) - near)
+
+
+@step
+def _within(share: float) -> float:
+    return min(max(share, 0.0), 1.0)
+
+
+@step
+def _flow(maps: Maps, terms: Floats, d: int) -> float:
+    """Device d's map at its signals. Notes how much of that comes from beyond the outermost nodes."""
+    _, i, u = _cell(maps, terms, d, 0)
+    rows, j, v = _cell(maps, terms, d, 1)
+    columns, k, w = _cell(maps, terms, d, 2)
+    values, corner, strides = maps.values[d], (i * rows + j) * columns + k, (rows * columns, columns)
+    flow = _in_cube(values, corner, strides, u, v, w)
+    if not abs(flow) < HUGE:
+        terms[d, VALUE] = math.nan
+        return math.nan
+    terms[d, VALUE] = flow
+    terms[d, GUESSED] = abs(flow - _in_cube(values, corner, strides, _within(u), _within(v), _within(w)))
+    return flow
+
+
+@step
+def _delay_signals(history: Floats, newest: Ints, signals: Floats, x: Floats) -> None:
+    newest[0] = (newest[0] + 1) % len(history)
+    for j in range(len(x)):
+        history[newest[0], j] = x[j] if abs(x[j]) < HUGE else math.nan
+        signals[j, VALUE] = history[newest[0] - int(signals[j, DELAY]), j]
+
+
+@step
+def _outside(signals: Floats) -> float:
+    """1 if a signal has left the range seen in fitting, 0 if none has, and unknown if all are."""
+    found = math.nan
+    for signal in signals:
+        if signal[VALUE] != signal[VALUE]:
+            continue
+        margin = MARGIN * (signal[HIGH] - signal[LOW])
+        if not signal[STORED] and not signal[LOW] - margin <= signal[VALUE] <= signal[HIGH] + margin:
+            return 1.0
+        found = 0.0
+    return found
+
+
+@step
+def _follow_trends(eq: Equations) -> None:
     """A fast and a slow average of each term, which differ while it is on the move."""
-    for t in range(terms.shape[0]):
-        value, span = terms[t, VALUE], terms[t, HIGH] - terms[t, LOW]
-        if value != value:
-            trends[t, AGE] += 1
+    for t in range(len(eq.terms)):
+        term, trend = eq.terms[t], eq.trends[t]
+        if term[VALUE] != term[VALUE] or term[STORED]:
+            trend[AGE] += 1
             continue
         # One wild value must not blind the charts for long.
-        value = min(max(value, terms[t, LOW] - span), terms[t, HIGH] + span)
-        if trends[t, AGE] > max_gap:
-            trends[t, FAST] = trends[t, SLOW] = value
-        trends[t, FAST] += (value - trends[t, FAST]) * 5 / memory
-        trends[t, SLOW] += (value - trends[t, SLOW]) / memory
-        trends[t, AGE] = 0.0
+        span = term[HIGH] - term[LOW]
+        value = min(max(term[VALUE], term[LOW] - span), term[HIGH] + span)
+        if trend[AGE] > eq.max_gap:
+            trend[FAST] = trend[SLOW] = value
+        trend[FAST] += (value - trend[FAST]) * 5 / eq.memory
+        trend[SLOW] += (value - trend[SLOW]) / eq.memory
+        trend[AGE] = 0.0
 
 
-@kernel
-def _unrest(weights: Floats, trends: Floats, e: int, before: float, memory: float) -> float:
+@step
+def _follow_unrest(eq: Equations, e: int) -> float:
     """How far equation e's terms have lately moved, in its own unit."""
     total = 0.0
-    for t in range(weights.shape[1]):
-        moved = weights[e, t] * (trends[t, FAST] - trends[t, SLOW])
+    for t in range(len(eq.terms)):
+        moved = eq.weights[e, t] * (eq.trends[t, FAST] - eq.trends[t, SLOW])
         total += moved * moved
-    return max(math.sqrt(total), before * (1 - 2 / memory))
+    unrest: float = max(math.sqrt(total), eq.averages[e, UNREST] * (1 - 2 / eq.memory))
+    eq.averages[e, UNREST] = unrest
+    return unrest
 
 
-@kernel
-def unrests(
-    weights: Floats, terms: Floats, trends: Floats, memory: float, max_gap: float, x: Floats, y: Floats
-) -> None:
-    """For fitting: from rows × terms in `x`, each equation's unrest in `y`, as `residuals` would find it."""
-    for row in range(x.shape[0]):
-        for t in range(x.shape[1]):
-            terms[t, VALUE] = x[row, t]
-        _follow(terms, trends, memory, max_gap)
-        for e in range(y.shape[1]):
-            y[row, e] = _unrest(weights, trends, e, y[row - 1, e] if row else 0.0, memory)
+@step
+def _sums(eq: Equations, e: int) -> tuple[float, float, float]:
+    """The residual, the level of the flows in it, and the doubt that extrapolation adds to it."""
+    residual = level = doubt = 0.0
+    for t in range(len(eq.terms)):
+        weight, term = eq.weights[e, t], eq.terms[t]
+        if not weight:
+            continue
+        residual += weight * term[VALUE]
+        doubt += abs(weight) * term[GUESSED] * DOUBT
+        if not term[STORED]:
+            level += abs(weight * term[VALUE]) / 2
+    return residual, level, doubt
+
+
+@step
+def _balance(eq: Equations, e: int, out: Outputs) -> bool:
+    """Write equation e's residual, its mean, and the residual in sigmas. Says if it is in a transition."""
+    tuning, averages = eq.tuning[e], eq.averages[e]
+    residual, level, doubt = _sums(eq, e)
+    excess = max(_follow_unrest(eq, e) - tuning[CALM], 0.0)
+    steady = tuning[FLOOR] + tuning[BY_LEVEL] * level * level
+    moving = tuning[BY_UNREST] * excess * excess
+    is_known = abs(residual) < HUGE
+    if is_known:
+        averages[MEAN] += (clipped(residual, 1e3 * tuning[SIGMA]) - averages[MEAN]) / eq.memory
+        averages[MISSED] = 0.0
+    else:
+        residual = math.nan
+        averages[MISSED] += 1
+    out.residuals[e] = residual
+    out.scores[e] = residual / math.sqrt(steady + moving + doubt * doubt)
+    out.means[e] = averages[MEAN]
+    if averages[MISSED] > eq.max_gap:
+        averages[MEAN] = 0.0
+        out.means[e] = math.nan
+    return bool(is_known and moving >= 9 * steady)
 
 
 @kernel
@@ -106,132 +240,94 @@ def residuals(
     weights: Floats,
     tuning: Floats,
     terms: Floats,
-    history: Floats,
-    newest: Ints,
     trends: Floats,
     averages: Floats,
     memory: float,
     max_gap: float,
+    history: Floats,
+    newest: Ints,
     x: Floats,
     y: Floats,
 ) -> None:
     """For each row of signals in `x`: `outside`, `blind`, the flows, the residuals and their means in `y`.
 
-    For the next steps, each score gets its residual in standard deviations, and `cause` 1 if all is steady.
-
-    layout   d × 3 axes × [term, number of nodes], zero for an axis that is absent
-    nodes    d × 3 × nodes; `values` is d × the map at every node, the last axis running fastest
-    weights  q × terms
-    history  a ring of the latest rows of `x`, one more than the longest delay; `newest` holds its place
-    memory   the time constant of the slow averages; like `max_gap`, in samples
+    For the kernels that follow, each score gets its residual in sigmas, and `cause` 1 if all is steady.
+    `history` is a ring of the latest rows of `x`, one more than the longest delay, and `newest` its place.
     """
-    devices, q = layout.shape[0], weights.shape[0]
-    first = 4 + devices
-    for row in range(x.shape[0]):
-        newest[0] = (newest[0] + 1) % history.shape[0]
-        outside = math.nan
-        for j in range(x.shape[1]):
-            t = devices + j
-            history[newest[0], j] = x[row, j] if abs(x[row, j]) < HUGE else math.nan
-            value = terms[t, VALUE] = history[newest[0] - int(terms[t, DELAY]), j]
-            if value == value and outside != 1:
-                margin = MARGIN * (terms[t, HIGH] - terms[t, LOW])
-                outside = 0.0 if terms[t, LOW] - margin <= value <= terms[t, HIGH] + margin else 1.0
+    maps = Maps(layout, nodes, values)
+    eq = Equations(weights, tuning, terms, trends, averages, memory, max_gap)
+    devices, q = len(layout), len(weights)
+    signals = terms[devices : len(terms) - 1]
+    for row in range(len(x)):
+        out = outputs(y[row], q)
+        _delay_signals(history, newest, signals, x[row])
         for d in range(devices):
-            flow = _interpolate(layout, nodes, values, terms, d, math.inf)
-            y[row, 4 + d] = terms[d, VALUE] = flow if abs(flow) < HUGE else math.nan
-            terms[d, GUESSED] = abs(flow - _interpolate(layout, nodes, values, terms, d, 0.0))
-        _follow(terms, trends, memory, max_gap)
-
-        blind, settled = 0, True
+            out.flows[d] = _flow(maps, terms, d)
+        _follow_trends(eq)
+        blind, is_steady = 0, True
         for e in range(q):
-            residual, level, guessed = 0.0, 0.0, 0.0
-            for t in range(weights.shape[1]):
-                if weights[e, t]:
-                    residual += weights[e, t] * terms[t, VALUE]
-                    level += abs(weights[e, t] * terms[t, VALUE]) / 2
-                    guessed += abs(weights[e, t]) * terms[t, GUESSED] * DOUBT
-            averages[e, UNREST] = _unrest(weights, trends, e, averages[e, UNREST], memory)
-            excess = max(averages[e, UNREST] - tuning[e, CALM], 0.0)
-            steady = tuning[e, FLOOR] + tuning[e, BY_LEVEL] * level * level
-            moving = tuning[e, BY_UNREST] * excess * excess
-            if abs(residual) < HUGE:
-                settled &= moving < 9 * steady
-                bounded = min(max(residual, -1e3 * tuning[e, SIGMA]), 1e3 * tuning[e, SIGMA])
-                averages[e, MEAN] += (bounded - averages[e, MEAN]) / memory
-                averages[e, MISSED] = 0.0
-            else:
-                residual = math.nan
-                averages[e, MISSED] += 1
-            y[row, first + e] = residual
-            y[row, first + q + e] = residual / math.sqrt(steady + moving + guessed * guessed)
-            y[row, first + 3 * q + e] = averages[e, MEAN]
-            if averages[e, MISSED] > max_gap:
-                averages[e, MEAN], y[row, first + 3 * q + e] = 0.0, math.nan
+            if _balance(eq, e, out):
+                is_steady = False
+            if out.means[e] != out.means[e]:
                 blind += 1
-        y[row, 1], y[row, 2], y[row, 3] = settled, outside, blind if blind < q else math.nan
+        out.summary[CAUSE] = is_steady
+        out.summary[OUTSIDE] = _outside(signals)
+        out.summary[BLIND] = blind if blind < q else math.nan
 
 
 @kernel
-def misfit(table: Floats, tuning: Floats, y: Floats, row: int, c: int) -> float:
-    """How badly cause c explains the sides and means in a row of `y`. Below RULED_OUT, it may be true.
+def unrests(
+    weights: Floats, terms: Floats, trends: Floats, averages: Floats, memory: float, x: Floats, y: Floats
+) -> None:
+    """For fitting: from rows × terms in `x`, each equation's unrest in `y`, as `residuals` would find it."""
+    no_tuning = averages[:0]
+    eq = Equations(weights, no_tuning, terms, trends, averages, memory, 10.0)
+    for row in range(len(x)):
+        for t in range(len(terms)):
+            terms[t, VALUE] = x[row, t]
+        _follow_trends(eq)
+        for e in range(len(weights)):
+            y[row, e] = _follow_unrest(eq, e)
 
-    table   causes × [signs, sizes] × q; the sizes are zero where only the signs are known
-    """
-    q = tuning.shape[0]
-    sides, means = y.shape[1] - 2 * q, y.shape[1] - q
-    found, along, length, size = 0.0, 0.0, 0.0, math.inf
-    for e in range(q):
-        side, mean, share = y[row, sides + e], y[row, means + e] * table[c, 0, e], table[c, 1, e]
-        if side == side and share:
-            along += mean * share / tuning[e, SIGMA] / tuning[e, SIGMA]
-            length += share * share / tuning[e, SIGMA] / tuning[e, SIGMA]
-            if side == table[c, 0, e]:
-                size = min(size, mean / share)
-    for e in range(q):
-        side, sign, sigma, noise = y[row, sides + e], table[c, 0, e], tuning[e, SIGMA], tuning[e, NOISE]
-        if side != side or sign == ANY:
-            continue
-        seen, share = y[row, means + e] / sigma * (sign if sign else 1.0), table[c, 1, e] / sigma
-        fitted = max(along, 0.0) / length * share if length else abs(sign) * max(seen, noise)
-        found += math.log1p((seen - fitted) * (seen - fitted))
-        found += UNCONFIRMED if sign and not side else 0.0
-        if side:
-            found += 0.0 if side == sign else CONTRADICTED
-        elif share and 0 < size < math.inf:
-            # Silence rules a cause out only where it would have stood well clear of the noise.
-            found += RULED_OUT if seen < min(0.3 * size * share, 0.7 * size * share - noise) else 0.0
-        elif sign and not share:
-            found += RULED_OUT if seen < 0.5 * noise else 0.0
-    return found
+
+@step
+def _has_moved(tolerances: Floats, rests: Floats, flows: Floats) -> bool:
+    """Whether a flow has left its mean since the last move. Others' devices have an infinite tolerance."""
+    moved = False
+    for d in range(len(flows)):
+        if rests[d, SAMPLES] and abs(flows[d] - rests[d, FLOW]) > tolerances[d]:
+            moved = True
+    for d in range(len(flows)):
+        if math.isfinite(tolerances[d]):
+            rests[d, SAMPLES] = 1 if moved else min(rests[d, SAMPLES] + 1, LONGEST_REST)
+            rests[d, FLOW] += (flows[d] - rests[d, FLOW]) / rests[d, SAMPLES]
+    return moved
 
 
 @kernel
-def diagnose(table: Floats, tuning: Floats, verdict: Floats, wait: float, y: Floats) -> None:
-    """Fill in `fault`, and `cause`: the best code, negative until it was the only one for `wait` samples."""
-    q = tuning.shape[0]
-    for row in range(y.shape[0]):
-        fault = 0.0 if y[row, 3] == y[row, 3] else math.nan
-        for e in range(y.shape[1] - 2 * q, y.shape[1] - q):
-            if abs(y[row, e]) == 1:
-                fault = 1.0
-        y[row, 0] = fault
-        if fault != 1:
-            verdict[CAUSE] = verdict[ALONE_FOR] = verdict[CERTAIN] = 0.0
-            y[row, 1] = fault
-            continue
-        best, least, held, possible = 0, math.inf, math.inf, 0
-        for c in range(table.shape[0]):
-            found = misfit(table, tuning, y, row, c)
-            possible += found < RULED_OUT
-            if c + 1 == verdict[CAUSE]:
-                held = found
-            if found < least:
-                best, least = c + 1, found
-        # The present cause stays unless another is clearly better, so that noise makes no stream of events.
-        if held > least + 2 and not (verdict[CERTAIN] and held < RULED_OUT):
-            verdict[CAUSE], verdict[ALONE_FOR], verdict[CERTAIN], held = best, 0.0, 0.0, least
-        is_alone = possible == 1 and held < RULED_OUT and y[row, 1] == 1
-        verdict[ALONE_FOR] = verdict[ALONE_FOR] + 1 if is_alone else 0.0
-        verdict[CERTAIN] = held < RULED_OUT and (verdict[CERTAIN] > 0 or verdict[ALONE_FOR] >= wait)
-        y[row, 1] = verdict[CAUSE] if verdict[CERTAIN] else -verdict[CAUSE]
+def creep(
+    tuning: Floats, tolerances: Floats, rests: Floats, span_design: Floats, span_state: Floats, y: Floats
+) -> None:
+    """Adds to each score and side in `y` what its residual has crept since the plant last moved."""
+    q = len(tuning)
+    for row in range(len(y)):
+        out = outputs(y[row], q)
+        for e in range(q):
+            means = spans.unpack(span_design[e], span_state[e])
+            if out.sides[e] != out.sides[e]:
+                spans.plant_moved(means)
+                continue
+            if out.residuals[e] == out.residuals[e]:
+                if _has_moved(tolerances[e], rests[e], out.flows):
+                    spans.plant_moved(means)
+                z = clipped(out.residuals[e] / tuning[e, SIGMA], CREEP_CLIP)
+                out.scores[e] = larger(out.scores[e], spans.chart_creep(means, z))
+            out.sides[e] = out.sides[e] or spans.side(means)
+
+
+@kernel
+def moves(tolerances: Floats, rests: Floats, flows: Floats, residual: Floats, moved: Floats) -> None:
+    """For fitting: the rows in which `creep` would find that the plant of one equation has moved."""
+    for row in range(len(flows)):
+        if residual[row] == residual[row]:
+            moved[row] = _has_moved(tolerances, rests, flows[row])

@@ -1,138 +1,149 @@
 """Control charts: Page's CUSUM, the EWMA, Shewhart's, and the rules of Estévez-Reyes (1995, §6.1.2).
 
-A score is a statistic over its limit. A fault begins where it reaches 1 and ends where it is under CLEAR.
+Each method takes one point z, in units of the scale from the centre, and returns its upper statistic, its
+lower statistic, and what it shows.
 """
 
 import math
 
-from offnominal_kernels import Floats, Ints, kernel
+from offnominal_kernels import Floats, kernel, spans, step
+from offnominal_kernels.scores import clipped, side_of, summed
 
-CLEAR = 0.5
-CAP = 1.5
-"""A CUSUM stops at this many limits, so that it clears about as fast as it detects."""
 HUGE = 1e12
 
 CUSUM, EWMA, SHEWHART, AVERAGE, DIFFERENCE, RANGE, RISING = range(7)
-
-
-@kernel
-def _side(up: float, down: float, side: float) -> float:
-    """+1, −1 or 0: where the fault is, given the two scores and where it was."""
-    if max(up, down) >= 1:
-        return 1.0 if up >= down else -1.0
-    return side if (up if side > 0 else down) >= CLEAR else 0.0
-
-
-@kernel
-def cusums(design: Floats, columns: Ints, state: Floats, x: Floats, y: Floats) -> None:
-    """A capped two-sided CUSUM on each of m columns of `x`, which may be `y` itself.
-
-    design   m × [centre, sigma, slack, clip, limit, cap, longest gap]; slack to cap are in sigmas
-    columns  m × [residual in x, signed score in y, side in y], then [−1, largest score, fault]; −1 is none
-    state    m × [upper sum, lower sum, side, samples since the last good one]
-    """
-    m = design.shape[0]
-    for row in range(x.shape[0]):
-        largest, fault, blind = 0.0, 0.0, False
-        for i in range(m):
-            value = x[row, columns[i, 0]]
-            slack, clip, limit, cap = design[i, 2], design[i, 3], design[i, 4], design[i, 5]
-            if math.isfinite(value):
-                z = min(max((value - design[i, 0]) / design[i, 1], -clip), clip)
-                state[i, 0] = min(max(state[i, 0] + z - slack, 0.0), cap)
-                state[i, 1] = min(max(state[i, 1] - z - slack, 0.0), cap)
-                state[i, 2] = _side(state[i, 0] / limit, state[i, 1] / limit, state[i, 2])
-                state[i, 3] = 0.0
-            else:
-                state[i, 3] += 1
-            score, side = math.nan, math.nan
-            if state[i, 3] > design[i, 6]:
-                state[i, 0] = state[i, 1] = state[i, 2] = 0.0
-                blind = True
-            else:
-                score = (state[i, 0] if state[i, 0] >= state[i, 1] else -state[i, 1]) / limit
-                side = state[i, 2]
-                largest, fault = max(largest, abs(score)), max(fault, abs(side))
-            if columns[i, 1] >= 0:
-                y[row, columns[i, 1]] = score
-            if columns[i, 2] >= 0:
-                y[row, columns[i, 2]] = side
-        if blind and not fault:
-            largest = fault = math.nan
-        if columns[m, 1] >= 0:
-            y[row, columns[m, 1]] = largest
-        if columns[m, 2] >= 0:
-            y[row, columns[m, 2]] = fault
-
-
-# The entries of a chart's design, and of its state, which ends with the last few deviations.
-METHOD, CENTRE, SCALE, LIMIT, CEILING, SLACK, CLIP, WEIGHT, SIDES, WINDOW, MAX_GAP = range(11)
+# The entries of a chart's design. DIRECTION is +1 or −1 if only that side is a fault, and otherwise 0.
+METHOD, CENTRE, SCALE, LIMIT, CEILING, SLACK, CLIP, SPAN_CLIP, WEIGHT, DIRECTION, WINDOW, MAX_GAP = range(12)
+# The entries of its state. TOTAL, GOOD and FILLED gather a window; the last few moves follow from RECENT on.
 GAP, TOTAL, GOOD, FILLED, POINTS, UPPER, LOWER, MEMORY, SHOWN, SIDE, RECENT = range(11)
+SCORE_OUT, FAULT_OUT, SIDE_OUT, STATISTIC_OUT = range(4)
+
+Statistics = tuple[float, float, float]
 
 
-@kernel
-def _point(design: Floats, state: Floats, z: float) -> None:
-    """Take one point, in units of the scale from the centre, into the upper and lower statistics."""
-    method, ceiling = design[METHOD], design[CEILING]
-    z = min(max(z, -design[CLIP]), design[CLIP])
-    state[POINTS] += 1
-    up, down, shown, rising = z, -z, z, True
-    if method == CUSUM:
-        up = min(max(state[UPPER] + z - design[SLACK], 0.0), ceiling) if design[SIDES] >= 0 else 0.0
-        down = min(max(state[LOWER] - z - design[SLACK], 0.0), ceiling) if design[SIDES] <= 0 else 0.0
-        shown = up if up >= down else -down
-    elif method == EWMA:
-        weight = design[WEIGHT]
-        spread = math.sqrt(weight / (2 - weight))
-        shown = state[MEMORY] + weight * (z - state[MEMORY])
-        shown = state[MEMORY] = min(max(shown, -ceiling * spread), ceiling * spread)
-        up, down = shown / spread, -shown / spread
-    elif method == DIFFERENCE:
-        shown = z - state[MEMORY] if state[POINTS] > 1 else 0.0
-        up, down, state[MEMORY] = shown, -shown, z
-    elif method == RISING:
-        rising, state[MEMORY] = state[POINTS] > 1 and z > state[MEMORY], z
-    elif method != SHEWHART:
-        # Both rules ask for several moves one way in succession, so the smallest of them decides.
-        move = z
-        if method == AVERAGE:
-            move -= state[MEMORY]
-            state[MEMORY] += min(max(move, -ceiling), ceiling) / (state[POINTS] + 1)
-            shown = state[MEMORY]
-        state[RECENT + int(state[POINTS]) % (len(state) - RECENT)] = move
-        up = down = HUGE
-        for i in range(RECENT, len(state)):
-            up, down = min(up, state[i]), min(down, -state[i])
-    state[UPPER] = max(up, 0.0) if design[SIDES] >= 0 else 0.0
-    state[LOWER] = max(down, 0.0) if design[SIDES] <= 0 else 0.0
-    state[SHOWN] = shown
-    if rising or state[SIDE]:
-        state[SIDE] = _side(state[UPPER] / design[LIMIT], state[LOWER] / design[LIMIT], state[SIDE])
+@step
+def _cusum(design: Floats, state: Floats, z: float) -> Statistics:
+    up = down = 0.0
+    if design[DIRECTION] >= 0:
+        up = summed(state[UPPER], z, design[SLACK], design[CEILING])
+    if design[DIRECTION] <= 0:
+        down = summed(state[LOWER], -z, design[SLACK], design[CEILING])
+    return up, down, up if up >= down else -down
 
 
-@kernel
-def chart(design: Floats, state: Floats, x: Floats, y: Floats) -> None:
-    """Chart the means of successive windows of `x` (rows × 1). `y` gets [score, fault, side, statistic]."""
+@step
+def _ewma(design: Floats, state: Floats, z: float) -> Statistics:
+    weight = design[WEIGHT]
+    spread = math.sqrt(weight / (2 - weight))
+    average = clipped(state[MEMORY] + weight * (z - state[MEMORY]), design[CEILING] * spread)
+    state[MEMORY] = average
+    return average / spread, -average / spread, average
+
+
+@step
+def _difference(state: Floats, z: float) -> Statistics:
+    change = z - state[MEMORY] if state[POINTS] > 1 else 0.0
+    state[MEMORY] = z
+    return change, -change, change
+
+
+@step
+def _least_of_the_run(state: Floats, move: float) -> tuple[float, float]:
+    """A rule that asks for several moves one way in succession is decided by the smallest of them."""
+    recent = state[RECENT:]
+    recent[int(state[POINTS]) % len(recent)] = move
+    up = down = HUGE
+    for earlier in recent:
+        up = min(up, earlier)
+        down = min(down, -earlier)
+    return up, down
+
+
+@step
+def _average(design: Floats, state: Floats, z: float) -> Statistics:
+    move = z - state[MEMORY]
+    state[MEMORY] += clipped(move, design[CEILING]) / (state[POINTS] + 1)
+    up, down = _least_of_the_run(state, move)
+    return up, down, state[MEMORY]
+
+
+@step
+def _statistics(design: Floats, state: Floats, z: float) -> Statistics:
     method = design[METHOD]
-    for row in range(x.shape[0]):
+    if method == CUSUM:
+        return _cusum(design, state, z)
+    if method == EWMA:
+        return _ewma(design, state, z)
+    if method == DIFFERENCE:
+        return _difference(state, z)
+    if method == AVERAGE:
+        return _average(design, state, z)
+    if method == RANGE:
+        up, down = _least_of_the_run(state, z)
+        return up, down, z
+    return z, -z, z
+
+
+@step
+def _take_point(design: Floats, state: Floats, z: float) -> None:
+    z = clipped(z, design[CLIP])
+    state[POINTS] += 1
+    up, down, shown = _statistics(design, state, z)
+    state[UPPER] = max(up, 0.0) if design[DIRECTION] >= 0 else 0.0
+    state[LOWER] = max(down, 0.0) if design[DIRECTION] <= 0 else 0.0
+    state[SHOWN] = shown
+
+    may_begin = True
+    if design[METHOD] == RISING:
+        may_begin = state[POINTS] > 1 and z > state[MEMORY]
+        state[MEMORY] = z
+    if may_begin or state[SIDE]:
+        state[SIDE] = side_of(state[UPPER] / design[LIMIT], state[LOWER] / design[LIMIT], state[SIDE])
+
+
+@step
+def _take_sample(design: Floats, state: Floats, z: float) -> None:
+    """Gather samples into points, each the mean of a window. A long gap starts the chart again."""
+    if z == z:
+        state[TOTAL] += z
+        state[GOOD] += 1
+        state[GAP] = 0.0
+    else:
+        state[GAP] += 1
+    state[FILLED] += 1
+    if state[GAP] > design[MAX_GAP]:
+        state[TOTAL:] = 0.0
+    elif state[FILLED] >= design[WINDOW] and 2 * state[GOOD] >= design[WINDOW]:
+        _take_point(design, state, state[TOTAL] / state[GOOD])
+        state[TOTAL] = state[GOOD] = state[FILLED] = 0.0
+
+
+@step
+def _publish(design: Floats, state: Floats, span_score: float, span_side: float, out: Floats) -> None:
+    side = state[SIDE] or span_side
+    if side and design[SCALE] < 0:
+        side = -side
+    about = 0.0 if design[METHOD] in (CUSUM, DIFFERENCE, RANGE) else design[CENTRE]
+    out[SCORE_OUT] = max(state[UPPER] / design[LIMIT], state[LOWER] / design[LIMIT], abs(span_score))
+    out[FAULT_OUT] = abs(side)
+    out[SIDE_OUT] = side
+    out[STATISTIC_OUT] = about + state[SHOWN] * design[SCALE]
+
+
+@kernel
+def chart(
+    design: Floats, state: Floats, span_design: Floats, span_state: Floats, x: Floats, y: Floats
+) -> None:
+    """Chart `x` (rows × 1), and its means over any spans. `y` gets [score, fault, side, statistic]."""
+    means = spans.unpack(span_design, span_state)
+    for row in range(len(x)):
+        z, for_means = math.nan, 0.0
         if math.isfinite(x[row, 0]):
-            state[TOTAL] += min(max((x[row, 0] - design[CENTRE]) / design[SCALE], -HUGE), HUGE)
-            state[GOOD] += 1
-            state[GAP] = 0.0
-        else:
-            state[GAP] += 1
-        state[FILLED] += 1
-        if state[GAP] > design[MAX_GAP]:
-            for i in range(TOTAL, len(state)):
-                state[i] = 0.0
-        elif state[FILLED] >= design[WINDOW] and 2 * state[GOOD] >= design[WINDOW]:
-            _point(design, state, state[TOTAL] / state[GOOD])
-            state[TOTAL] = state[GOOD] = state[FILLED] = 0.0
+            z = clipped((x[row, 0] - design[CENTRE]) / design[SCALE], HUGE)
+            for_means = clipped(z, design[SPAN_CLIP])
+        _take_sample(design, state, z)
+        span_score = spans.chart_level(means, for_means, design[DIRECTION])
         if state[POINTS]:
-            y[row, 0] = max(state[UPPER], state[LOWER]) / design[LIMIT]
-            y[row, 1] = abs(state[SIDE])
-            y[row, 2] = -state[SIDE] if design[SCALE] < 0 and state[SIDE] else state[SIDE]
-            about = 0.0 if method in (CUSUM, DIFFERENCE, RANGE) else design[CENTRE]
-            y[row, 3] = about + state[SHOWN] * design[SCALE]
+            _publish(design, state, span_score, spans.side(means), y[row])
         else:
-            y[row, 0] = y[row, 1] = y[row, 2] = y[row, 3] = math.nan
+            y[row, :] = math.nan

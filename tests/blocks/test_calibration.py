@@ -15,11 +15,10 @@ def noise(seed, rows, pole=0.9, columns=1):
 
 
 def charted(model, x):
-    """[largest score, fault, then each side]."""
-    m = x.shape[1]
-    y = np.empty((len(x), 2 + m))
-    Cusums(model, range(m), sides=range(2, 2 + m), score=0, fault=1).step(x, y)
-    return y
+    """The scores and the sides."""
+    y = np.hstack([x, np.empty_like(x)])
+    Cusums(model).step(y)
+    return np.hsplit(y, 2)
 
 
 def test_a_limit_beyond_the_data_is_near_the_true_quantile():
@@ -33,26 +32,26 @@ def test_a_quantised_statistic_gets_a_limit_off_its_steps():
 
 @pytest.mark.parametrize("pole", [0, 0.9])
 def test_several_residuals_share_one_budget_and_still_show_a_shift(pole):
-    model, _ = fit_cusums(noise(0, 30_000, pole, 4), 1, 1e-4)
+    model = fit_cusums(noise(0, 30_000, pole, 4), 1, 1e-4)
     x = noise(1, 300_000, pole, 4)
-    assert count_alarms(charted(model, x)[:, 0]) <= 2 * 1e-4 * len(x)
-    assert charted(model, x[:300] - [0, 0, 2, 0])[-1].tolist()[1:] == [1, 0, 0, -1, 0]
+    assert count_alarms(abs(charted(model, x)[0]).max(axis=1)) <= 2 * 1e-4 * len(x)
+    assert charted(model, x[:300] - [0, 0, 2, 0])[1][-1].tolist() == [0, 0, -1, 0]
 
 
 def test_a_spike_is_no_fault_and_a_long_fault_clears_soon():
-    model, _ = fit_cusums(noise(0, 5000, 0), 1, 1 / DAY)
+    model = fit_cusums(noise(0, 5000, 0), 1, 1 / DAY)
     x = np.zeros((3000, 1))
     x[10], x[100:2000] = 1e300, 50
-    fault = charted(model, x)[:, 1]
+    fault = charted(model, x)[1][:, 0]
     assert not fault[:100].any() and fault[110:2000].all() and not fault[2020:].any()
 
 
 def test_a_lost_residual_is_never_normal_and_hides_no_other_fault():
-    model, _ = fit_cusums(noise(0, 5000, 0, 2), 1, 1 / DAY)
+    model = fit_cusums(noise(0, 5000, 0, 2), 1, 1 / DAY)
     x = np.zeros((100, 2))
     x[20:, 0], x[60:, 1] = np.nan, 9
-    fault = charted(model, x)[:, 1]
-    assert fault[29] == 0 and np.isnan(fault[30:60]).all() and fault[-1] == 1
+    sides = charted(model, x)[1]
+    assert sides[29, 0] == 0 and np.isnan(sides[30:, 0]).all() and sides[-1, 1] == 1
 
 
 @pytest.mark.parametrize(("x", "cause"), [(np.ones((99, 1)), "never changes"), (noise(0, 9), "too little")])

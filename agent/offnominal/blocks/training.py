@@ -46,8 +46,10 @@ class Training:
         earlier, later = [], []
         for run, count in zip(self.runs, counts, strict=True):
             cut = int(np.searchsorted(count, wanted, side="right"))
-            earlier += [Run(run.times[:cut], run.x[:cut])] * (cut > 0)
-            later += [Run(run.times[cut:], run.x[cut:])] * (cut < len(count))
+            if cut > 0:
+                earlier.append(Run(run.times[:cut], run.x[:cut]))
+            if cut < len(count):
+                later.append(Run(run.times[cut:], run.x[cut:]))
             wanted -= count[-1] if len(count) else 0
         return Training(earlier, self.columns, self.period), Training(later, self.columns, self.period)
 

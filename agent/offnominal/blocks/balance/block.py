@@ -1,18 +1,16 @@
 """Packs a fitted network into arrays, and steps it: residuals, then their CUSUMs, then the diagnosis."""
 
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from offnominal.blocks.balance.faults import Cause, pattern_text
 from offnominal.blocks.balance.network import Network
-from offnominal.blocks.balance.settings import SUMMARY
 from offnominal.blocks.base import Block, Model
 from offnominal.blocks.calibration import Cusums
+from offnominal.blocks.calibration.spans import NO_SPANS, span_tables
 from offnominal.errors import listing
-from offnominal_kernels import Floats, Ints
+from offnominal_kernels import Floats, diagnosis
 from offnominal_kernels import balance as k
 
 TUNING = ("sigma", "floor", "by_level", "by_unrest", "calm", "noise")
@@ -20,25 +18,42 @@ TUNING = ("sigma", "floor", "by_level", "by_unrest", "calm", "noise")
 MAX_NAMED = 6
 
 
-def term_arrays(ranges: Floats) -> tuple[Floats, Floats]:
-    """The kernel's `terms` and `trends`, from [low, high] of each device and signal."""
-    terms = np.zeros((len(ranges) + 1, 5))
+def term_arrays(network: Network, ranges: Floats) -> tuple[Floats, Floats, Floats]:
+    """The kernel's `terms`, `trends` and `averages`, from [low, high] of each device and signal."""
+    terms = np.zeros((len(ranges) + 1, k.GUESSED + 1))
     terms[:-1, [k.LOW, k.HIGH]] = ranges
+    terms[len(network.devices) : -1, k.STORED] = network.stored
     terms[-1, [k.LOW, k.HIGH, k.VALUE]] = 1.0
-    return terms, np.tile([0.0, 0.0, np.inf], (len(terms), 1))
+    trends = np.zeros((len(terms), k.AGE + 1))
+    trends[:, k.AGE] = np.inf
+    averages = np.zeros((len(network.equations), k.MISSED + 1))
+    averages[:, k.MISSED] = np.inf
+    return terms, trends, averages
 
 
-def _maps(network: Network, model: Model) -> tuple[Ints, Floats, Floats]:
-    maps = [model["devices"][device.name] for device in network.devices]
-    layout = np.zeros((len(maps), 3, 2), dtype=np.int64)
-    nodes = np.zeros((len(maps), 3, max((len(axis) for m in maps for axis in m["nodes"]), default=0)))
-    values = np.zeros((len(maps), max((np.size(m["values"]) for m in maps), default=0)))
-    for d, (device, fitted) in enumerate(zip(network.devices, maps, strict=True)):
-        values[d, : np.size(fitted["values"])] = np.ravel(fitted["values"])
-        for a, (column, axis) in enumerate(zip(device.columns, fitted["nodes"], strict=True)):
-            layout[d, a] = len(maps) + column, len(axis)
-            nodes[d, a, : len(axis)] = axis
-    return layout, nodes, values
+def move_tolerances(network: Network, ranges: Floats) -> Floats:
+    """Equations × devices: the change of flow at which the plant has moved. Infinite for others' devices."""
+    count = len(network.devices)
+    low, high = ranges[:count].T
+    return np.where(network.fixed[:, :count] != 0, k.MOVED * (high - low), np.inf)
+
+
+def _maps(network: Network, model: Model) -> k.Maps:
+    fitted = [model["devices"][device.name] for device in network.devices]
+    longest_axis = max((len(axis) for one in fitted for axis in one["nodes"]), default=0)
+    most_values = max((np.size(one["values"]) for one in fitted), default=0)
+    maps = k.Maps(
+        layout=np.zeros((len(fitted), 3, 2), dtype=np.int64),
+        nodes=np.zeros((len(fitted), 3, longest_axis)),
+        values=np.zeros((len(fitted), most_values)),
+    )
+    for d, (device, one) in enumerate(zip(network.devices, fitted, strict=True)):
+        maps.values[d, : np.size(one["values"])] = np.ravel(one["values"])
+        for a, (column, axis) in enumerate(zip(device.columns, one["nodes"], strict=True)):
+            maps.layout[d, a, k.TERM] = len(fitted) + column
+            maps.layout[d, a, k.NODES] = len(axis)
+            maps.nodes[d, a, : len(axis)] = axis
+    return maps
 
 
 class BalanceBlock(Block):
@@ -49,52 +64,59 @@ class BalanceBlock(Block):
     def __init__(self, network: Network, causes: Sequence[Cause], model: Model, max_gap: int) -> None:
         self._equations, self._causes = network.equations, causes
         count, q = len(network.devices), len(network.equations)
-        terms, trends = term_arrays(
-            np.array([model["devices"][device.name]["range"] for device in network.devices] + model["ranges"])
-        )
+        ranges = np.array([*(model["devices"][d.name]["range"] for d in network.devices), *model["ranges"]])
+        terms, trends, averages = term_arrays(network, ranges)
         terms[count:-1, k.DELAY] = model["delays"]
         weights = network.weights([model["coefficients"][name] for name in network.coefficients])
         self._tuning = np.array([[model["equations"][e][key] for key in TUNING] for e in network.equations])
+        memory = float(model["memory"])
+        equations = k.Equations(weights, self._tuning, terms, trends, averages, memory, float(max_gap))
+        history = np.full((max(model["delays"]) + 1, len(network.signals)), np.nan)
+        newest = np.zeros(1, dtype=np.int64)
+        self._for_residuals = (*_maps(network, model), *equations, history, newest)
+
+        self._cusums = Cusums(model["cusums"], max_gap)
+        self._first_score = k.SUMMARY + count + q
+        creep_design, creep_state = span_tables(model.get("creep", [NO_SPANS]))
+        rests = np.zeros((q, count, k.SAMPLES + 1))
+        self._creeps = creep_state.size > 0
+        self._for_creep = self._tuning, move_tolerances(network, ranges), rests, creep_design, creep_state
+
         self._table = np.array([[cause.signs, cause.sizes] for cause in causes])
-        self._wait = 2.0 * model["memory"]
-        first = len(SUMMARY) + count + q
-        scores, self._sides = range(first, first + q), range(first + q, first + 2 * q)
-        self._cusums = Cusums(model["cusums"], scores, scores=scores, sides=self._sides, max_gap=max_gap)
-        self._verdict = np.zeros(3)
-        carried = {
-            "history": np.full((max(model["delays"]) + 1, len(network.signals)), np.nan),
-            "newest": np.zeros(1, dtype=np.int64),
-            "trends": trends,
-            "averages": np.tile([0.0, 0.0, np.inf], (q, 1)),
-        }
-        arguments: tuple[Any, ...] = (
-            *_maps(network, model),
-            *(weights, self._tuning, terms, *carried.values(), float(model["memory"]), float(max_gap)),
-        )
-        self._residuals: Callable[..., None] = partial(k.residuals, *arguments)
-        self.state = {**carried, "cusums": self._cusums.state, "verdict": self._verdict}
+        verdict = np.zeros(diagnosis.CERTAIN + 1)
+        self._for_diagnosis = self._table, self._tuning, verdict, np.empty(len(causes)), 2 * memory
+
+        self.state = {"history": history, "newest": newest, "trends": trends, "averages": averages}
+        self.state |= {**self._cusums.state, "verdict": verdict}
+        if self._creeps:
+            self.state |= {"rests": rests, "creep": creep_state}
 
     def step(self, times: Floats, x: Floats, y: Floats) -> None:
-        self._residuals(x, y)
-        self._cusums.step(y, y)
-        k.diagnose(self._table, self._tuning, self._verdict, self._wait, y)
+        k.residuals(*self._for_residuals, x, y)
+        self._cusums.step(y, self._first_score)
+        if self._creeps:
+            k.creep(*self._for_creep, y)
+        diagnosis.diagnose(*self._for_diagnosis, y)
 
     def candidates(self, outputs: Floats) -> list[Cause]:
         """The causes that a row leaves possible, the best first. Empty if no single fault explains it."""
-        if not abs(outputs[1]) > 0:
+        code = outputs[k.CAUSE]
+        if not abs(code) > 0:
             return []
-        chosen, row = int(abs(outputs[1])) - 1, np.array([outputs], dtype=float)
-        if outputs[1] > 0:
+        chosen = int(abs(code)) - 1
+        if code > 0:
             return [self._causes[chosen]]
-        misfits = [k.misfit(self._table, self._tuning, row, 0, c) for c in range(len(self._causes))]
+        misfits = np.empty(len(self._causes))
+        diagnosis.misfits(self._table, self._tuning, np.array(outputs, dtype=float), misfits)
         ranked = sorted(range(len(misfits)), key=lambda c: (c != chosen, misfits[c]))
-        return [self._causes[c] for c in ranked if misfits[c] < k.RULED_OUT]
+        return [self._causes[c] for c in ranked if misfits[c] < diagnosis.RULED_OUT]
 
     def explain(self, outputs: Floats) -> str:
-        fault, cause, outside, _ = outputs[: len(SUMMARY)]
+        row = k.outputs(outputs, len(self._equations))
+        fault, cause, outside, _ = row.summary
         if np.isnan(fault):
             return "No balance can be worked out."
-        sides = outputs[self._sides.start : self._sides.stop]
+        sides = row.sides
         sentences = [f"Out of balance: {pattern_text(self._equations, np.nan_to_num(sides).tolist())}."]
         names = [candidate.name for candidate in self.candidates(outputs)]
         if not fault:
@@ -102,8 +124,9 @@ class BalanceBlock(Block):
         elif cause > 0:
             sentences.append(f"Cause {cause:.0f}: {names[0]}.")
         elif names:
-            more = [f"and {len(names) - MAX_NAMED} more"] * (len(names) > MAX_NAMED)
-            sentences.append(f"Not certain. Candidates, best first: {'; '.join(names[:MAX_NAMED] + more)}.")
+            if len(names) > MAX_NAMED:
+                names[MAX_NAMED:] = [f"and {len(names) - MAX_NAMED} more"]
+            sentences.append(f"Not certain. Candidates, best first: {'; '.join(names)}.")
         else:
             nearest = self._causes[int(-cause) - 1].name
             sentences.append(f"No single fault in the table explains that. The nearest is {nearest}.")
@@ -115,3 +138,11 @@ class BalanceBlock(Block):
 
     def limits(self) -> Mapping[str, Sequence[float]]:
         return {f"{name}_score": (-1.0, 1.0) for name in self._equations}
+
+    def codes(self) -> Mapping[str, Mapping[int, str]]:
+        causes = {0: "none"}
+        for code, cause in enumerate(self._causes, 1):
+            causes[code] = cause.name
+            causes[-code] = f"perhaps {cause.name}"
+        sides = {-1: "low", 0: "in balance", 1: "high"}
+        return {"cause": causes, **{f"{name}_side": sides for name in self._equations}}

@@ -7,16 +7,25 @@ from offnominal.blocks.balance.settings import BalanceSettings
 from offnominal.blocks.base import Context, Model
 from offnominal.errors import listing
 from offnominal.findings import Finding, Table, Text
-from offnominal_kernels.balance import ANY
+from offnominal_kernels import Floats
+from offnominal_kernels.diagnosis import ANY
+
+
+def _least_shifts(model: Model) -> Floats:
+    """For each residual, the lasting shift above which its CUSUM or one of its means reaches the limit."""
+    cusums, shifts = model["cusums"], []
+    for e, equation in enumerate(model["equations"].values()):
+        span_limits = cusums["spans"][e]["limits"] if "spans" in cusums else []
+        shifts.append(equation["sigma"] * min([cusums["slack"][e], *span_limits]))
+    return np.array(shifts)
 
 
 def _smallest(fault: Fault, model: Model) -> tuple[float, float] | tuple[None, None]:
     """The lasting sizes above which the fault fires its first residual, and all of them."""
     if not fault.sizes:
         return None, None
-    sigmas = np.array([equation["sigma"] for equation in model["equations"].values()])
     sizes = np.array(fault.sizes)
-    needed = (sigmas * model["cusums"]["slack"])[sizes > 0] / sizes[sizes > 0]
+    needed = _least_shifts(model)[sizes > 0] / sizes[sizes > 0]
     return float(needed.min()), float(needed.max())
 
 
@@ -32,7 +41,9 @@ def design(settings: BalanceSettings, context: Context) -> list[Finding]:
         for code, cause in enumerate(causes, 1)
         for fault in cause.faults
     ]
-    header = ["Cause", "Fault", "Residuals (left − right)", *["Seen above", "In full above"] * bool(model)]
+    header = ["Cause", "Fault", "Residuals (left − right)"]
+    if model:
+        header += ["Seen above", "In full above"]
     findings: list[Finding] = [Table("The fault table", header, rows)]
 
     unseen = [fault.name for fault in faults if not any(fault.signs)]
@@ -64,8 +75,8 @@ def design(settings: BalanceSettings, context: Context) -> list[Finding]:
         if covered:
             findings.append(Text(f"{vague.name} cannot always be told from: {'; '.join(covered)}."))
     if not model:
-        signs = " Until then, coefficients are taken as positive, and codes may change." * bool(
-            settings.coefficients
-        )
-        findings.append(Text(f"The smallest size of each fault that is seen follows after `fit`.{signs}"))
+        text = "The smallest size of each fault that is seen follows after `fit`."
+        if settings.coefficients:
+            text += " Until then, coefficients are taken as positive, and codes may change."
+        findings.append(Text(text))
     return findings

@@ -9,7 +9,7 @@ from offnominal.blocks.balance.network import Network, network_of
 from offnominal.blocks.balance.settings import BalanceSettings
 from offnominal.errors import listing
 from offnominal_kernels import Floats
-from offnominal_kernels.balance import ANY
+from offnominal_kernels.diagnosis import ANY
 
 SIGNS = {"high": 1.0, "low": -1.0, "any": float(ANY)}
 
@@ -42,7 +42,7 @@ class Cause:
         """The residuals' proportions, if all its faults agree on them. Otherwise zeros."""
         found = np.array([fault.sizes or np.zeros(len(self.signs)) for fault in self.faults])
         found /= np.maximum(found.max(axis=1, keepdims=True), 1e-300)
-        return np.asarray(found[0] * np.allclose(found, found[0]))
+        return np.asarray(found[0]) if np.allclose(found, found[0]) else np.zeros(len(self.signs))
 
 
 def _both_ways(names: tuple[str, str], signs: Floats, sizes: Floats | None) -> list[Fault]:
@@ -60,7 +60,11 @@ def derive(
     for d, device in enumerate(network.devices):
         names = f"{device.name} blocked", f"{device.name} passing"
         faults += _both_ways(names, np.sign(weights[:, d]), weights[:, d])
-    for j in sorted({j for e in equations for j in network.meters_of(e) if network.signals[j].names}):
+    meters = {j for e in equations for j in network.meters_of(e) if network.signals[j].names}
+    for j in sorted(meters):
+        if network.stored[j]:
+            # A level that is off by a constant has the right rate.
+            continue
         column = weights[:, count + j]
         signs, is_input = np.sign(column), False
         # A meter that is also a device's signal moves that device's map too.

@@ -13,6 +13,10 @@ from offnominal_kernels import Flags, Floats
 DIRECTIONS = {"increasing": 1, "decreasing": -1, "free": 0}
 
 
+def is_gain(signal: Formula) -> bool:
+    return any(op in ("rate", "delta") for op, _ in signal.steps)
+
+
 @dataclass(frozen=True)
 class Device:
     name: str
@@ -40,6 +44,8 @@ class Network:
             Device(name, tuple(column[s.steps] for s in axes), tuple(DIRECTIONS[d] for d in axes.values()), n)
             for name, (axes, n) in devices.items()
         ]
+        self.stored = np.array([is_gain(signal) for signal in self.signals], dtype=bool)
+        """Which signals are what a tank gains."""
         self.unknowns = [*devices, *coefficients]
         count = len(devices)
         self.fixed = np.zeros((len(equations), count + len(self.signals) + 1))
@@ -71,8 +77,12 @@ class Network:
         """The signals that are terms of their own in an equation."""
         return [int(j) for j in np.flatnonzero(self.used(e)[len(self.devices) : -1])]
 
+    def stored_in(self, e: int) -> list[int]:
+        """Those of them that are what a tank gains."""
+        return [j for j in self.meters_of(e) if self.stored[j]]
+
     def anchors_of(self, e: int) -> list[int]:
-        """Those of them whose weight is given."""
+        """The signals whose weight in an equation is given."""
         return [
             j for j in self.meters_of(e) if self.fixed[e, len(self.devices) + j] and self.signals[j].names
         ]

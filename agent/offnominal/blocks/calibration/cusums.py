@@ -1,14 +1,17 @@
-"""Calibrated two-sided CUSUMs on residuals, for any block to embed."""
+"""Calibrated two-sided CUSUMs on residuals, with means over longer spans beside them."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
+from offnominal.blocks.base import State
 from offnominal.blocks.calibration.limits import UNREACHED, allowance, limit_for, tamed
+from offnominal.blocks.calibration.spans import NO_SPANS, fit_spans, span_tables
+from offnominal.blocks.calibration.wander import FAT_TAILS, cusum_floor, slack_for
 from offnominal.errors import DataError
 from offnominal_kernels import Floats
-from offnominal_kernels.chart import CAP, cusums
+from offnominal_kernels import cusums as kernel
 
 CLIP = 4.0
 """Sigmas. One sample counts for no more, so a spike is no fault and the sum's tail is exponential."""
@@ -16,33 +19,32 @@ LEAST_SAMPLES = 30
 
 
 class Cusums:
-    """Reads residuals from columns of one table and writes to columns of another, or of the same.
+    """Watches m residuals. One is unknown after `max_gap` samples without it.
 
-    `scores` get each signed score (±1 is the limit) and `sides` each +1, −1 or 0; `score` gets the largest
-    size and `fault` 0 or 1. A residual is unknown after `max_gap` samples without it, and then `score` and
-    `fault` are too, unless another one is at fault.
+    The model has a list of m entries under each key. It may lack `spans`.
     """
 
-    def __init__(
-        self,
-        model: Mapping[str, Any],
-        residuals: Sequence[int],
-        *,
-        scores: Sequence[int] = (),
-        sides: Sequence[int] = (),
-        score: int = -1,
-        fault: int = -1,
-        max_gap: int = 10,
-    ) -> None:
-        m = len(residuals)
-        keys = [model[key] for key in ("centre", "sigma", "slack", "clip", "limit")]
-        self._design = np.column_stack([*keys, CAP * np.asarray(model["limit"]), np.full(m, float(max_gap))])
-        rows = zip(residuals, list(scores) or [-1] * m, list(sides) or [-1] * m, strict=True)
-        self._columns = np.array([*rows, (-1, score, fault)], dtype=np.int64)
-        self.state = np.tile([0.0, 0.0, 0.0, np.inf], (m, 1))
+    def __init__(self, model: Mapping[str, Any], max_gap: int = 10) -> None:
+        m = len(model["limit"])
+        spans = model.get("spans", [NO_SPANS] * m)
+        self._design = design = np.empty((m, kernel.MAX_GAP + 1))
+        design[:, kernel.CENTRE] = model["centre"]
+        design[:, kernel.SIGMA] = model["sigma"]
+        design[:, kernel.SLACK] = model["slack"]
+        design[:, kernel.CLIP] = model["clip"]
+        design[:, kernel.LIMIT] = model["limit"]
+        design[:, kernel.SPAN_CLIP] = [own["clip"] for own in spans]
+        design[:, kernel.MAX_GAP] = max_gap
+        self._sums = np.zeros((m, kernel.GAP + 1))
+        self._sums[:, kernel.GAP] = np.inf
+        self._span_design, self._span_state = span_tables(spans)
+        self.state: State = {"cusums": self._sums}
+        if self._span_state.size:
+            self.state["spans"] = self._span_state
 
-    def step(self, x: Floats, y: Floats) -> None:
-        cusums(self._design, self._columns, self.state, x, y)
+    def step(self, y: Floats, first: int = 0) -> None:
+        """Replace the residuals from column `first` on by their signed scores. The sides go after them."""
+        kernel.cusums(self._design, self._sums, self._span_design, self._span_state, first, y)
 
 
 def centre_and_sigma(values: Floats) -> tuple[float, float]:
@@ -50,50 +52,60 @@ def centre_and_sigma(values: Floats) -> tuple[float, float]:
     return float(values.mean()), float(values.std())
 
 
+def scores_of(model: Mapping[str, Any], residuals: Floats) -> Floats:
+    """The signed scores that a model gives on rows × residuals, unknown where those are."""
+    y = np.hstack([residuals, np.empty_like(residuals)])
+    Cusums(model, max_gap=len(y)).step(y)
+    return np.where(np.isfinite(residuals), y[:, : residuals.shape[1]], np.nan)
+
+
 def fit_cusums(
-    residuals: Floats, period: float, rate: float, *, slack: float = 1.0, least_sigma: Floats | float = 0.0
-) -> tuple[dict[str, Any], Floats]:
-    """The model for `Cusums`, and the signed scores that it gives on these residuals (rows × m).
+    residuals: Floats, period: float, rate: float, least_sigma: float = 0.0, tails: Floats | float = FAT_TAILS
+) -> dict[str, Any]:
+    """The model for `Cusums`, from rows × m residuals. All of them together raise `rate` alarms a second.
 
     They come from healthy data that their model was not fitted on, NaN being unknown. Each known value
-    stands for `period` seconds. All of them together raise `rate` false alarms a second. A lasting shift is
-    seen once it passes `slack` sigmas; `least_sigma` keeps that above what is too small to matter.
+    stands for `period` seconds. `tails` are the most degrees of freedom granted to each one's long means.
     """
-    residuals = np.ascontiguousarray(residuals, dtype=float).reshape(len(residuals), -1)
     m = residuals.shape[1]
     if (found := int(np.isfinite(residuals).sum(axis=0).min())) < LEAST_SAMPLES:
         raise DataError(f"too little data to set a limit: {found} residuals, and it takes {LEAST_SAMPLES}.")
-    centre, sigma = np.array([centre_and_sigma(column) for column in residuals.T]).T
-    sigma = np.maximum(sigma, least_sigma)
-    if not (sigma > 0).all():
+    fits = [
+        _fit_one(residual[np.isfinite(residual)], period, rate / m, least_sigma, float(own_tails))
+        for residual, own_tails in zip(residuals.T, np.broadcast_to(tails, m), strict=True)
+    ]
+    return {key: [fit[key] for fit in fits] for key in fits[0]}
+
+
+def _fit_one(
+    residual: Floats, period: float, rate: float, least_sigma: float, tails: float
+) -> dict[str, Any]:
+    centre, sigma = centre_and_sigma(residual)
+    sigma = max(sigma, least_sigma)
+    if not sigma > 0:
         raise DataError("a residual never changes in this data, so no limit can be set for it.")
-    slacks = np.full(m, float(slack))
-    fits = [_fit_one(column, period, rate / m, slack) for column in ((residuals - centre) / sigma).T]
-    clip, limit = np.array(fits).T
-    model = {"centre": centre, "sigma": sigma, "slack": slacks, "clip": clip, "limit": limit}
-    return model, _scores(model, residuals)
+    z = (residual - centre) / sigma
+    slack = slack_for(np.clip(z, -CLIP, CLIP))
 
-
-def _scores(model: Mapping[str, Any], residuals: Floats) -> Floats:
-    y, columns = np.empty_like(residuals), range(residuals.shape[1])
-    Cusums(model, columns, scores=columns, max_gap=len(y)).step(residuals, y)
-    return np.where(np.isfinite(residuals), y, np.nan)
-
-
-def _fit_one(z: Floats, period: float, rate: float, slack: float) -> tuple[float, float]:
     def sums(clip: float) -> Floats:
         model = {"centre": [0.0], "sigma": [1.0], "slack": [slack], "clip": [clip], "limit": [UNREACHED]}
-        return np.abs(_scores(model, z[:, None].copy())[:, 0]) * UNREACHED
+        return np.abs(scores_of(model, z[:, None])[:, 0]) * UNREACHED
 
-    return clip_and_limit(sums, period, rate, slack, allowance(z))
+    # The CUSUM and the spans get half of the rate each.
+    chance = rate / 2 * period
+    floor = cusum_floor(np.clip(z, -CLIP, CLIP), slack, chance)
+    clip, limit = clip_and_limit(sums, period, rate / 2, slack, allowance(z), floor)
+    spans = fit_spans(z, chance, tails)
+    return {"centre": centre, "sigma": sigma, "slack": slack, "clip": clip, "limit": limit, "spans": spans}
 
 
 def clip_and_limit(
-    sums: Callable[[float], Floats], period: float, rate: float, slack: float, factor: float
+    sums: Callable[[float], Floats], period: float, rate: float, slack: float, factor: float, floor: float
 ) -> tuple[float, float]:
     """For a CUSUM whose healthy, uncapped sums at a given clip come from `sums`."""
     step = CLIP - 1
     # Slow noise needs a high limit, and a gross fault should not have to creep up to it.
     step = max(step, limit_for(sums(slack + step), period, rate) / 12)
     # Clipped spikes make equal peaks, which hide the tail. So two in succession never suffice.
-    return slack + step, max(factor * limit_for(sums(slack + step), period, rate), 2.5 * step)
+    limit = max(factor * limit_for(sums(slack + step), period, rate), 2.5 * step)
+    return slack + max(step, floor / 12), max(limit, floor)

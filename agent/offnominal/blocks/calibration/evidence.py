@@ -9,7 +9,7 @@ from offnominal.errors import DataError, listing
 from offnominal.findings import Text
 from offnominal.settings import format_duration
 from offnominal_kernels import Floats
-from offnominal_kernels.chart import CLEAR
+from offnominal_kernels.scores import CLEAR
 
 _WILD = 30
 _SPANS = {"s": 1, "min": 60, "h": 3600, "day": 86400, "week": 604800, "month": 2592000, "year": 31536000}

@@ -4,40 +4,54 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from offnominal.blocks.base import Block, gap_samples
+from offnominal.blocks.base import Block, Model, gap_samples
+from offnominal.blocks.calibration.spans import NO_SPANS, span_tables
 from offnominal.blocks.chart.settings import ChartSettings
 from offnominal_kernels import Floats
 from offnominal_kernels import chart as kernels
+from offnominal_kernels.scores import CAP
 
 METHODS = ("cusum", "ewma", "shewhart", "average", "difference", "range", "rising")
 """In the kernel's order."""
-_SIDES = {"both": 0, "up": 1, "down": -1}
+_DIRECTIONS = {"both": 0, "up": 1, "down": -1}
 
 
 class ChartBlock(Block):
     longest_pause = float("inf")
 
-    def __init__(self, settings: ChartSettings, period: float, values: Mapping[str, float]) -> None:
-        """`values` has healthy and limit, sigma unless the rule is relative, and may have clip."""
+    def __init__(self, settings: ChartSettings, period: float, values: Model) -> None:
+        """`values` has healthy and limit, sigma unless the rule is relative, and may have clip and spans."""
         method, healthy, limit = settings.method, values["healthy"], values["limit"]
-        scale, sides = abs(healthy) if settings.relative else values["sigma"], _SIDES[settings.direction]
+        scale = abs(healthy) if settings.relative else values["sigma"]
+        direction = _DIRECTIONS[settings.direction]
         if method == "rising":
-            scale, sides, limit = healthy, 1, limit - 1
-        design = np.empty(kernels.MAX_GAP + 1)
+            # In multiples of the healthy value, whatever its sign, beyond that value itself.
+            scale, direction = healthy, 1
+            limit -= 1
+        spans = values.get("spans", NO_SPANS) if settings.chooses_spans else NO_SPANS
+        self._design = design = np.empty(kernels.MAX_GAP + 1)
         design[kernels.METHOD] = METHODS.index(method)
-        design[kernels.CENTRE], design[kernels.SCALE], design[kernels.LIMIT] = healthy, scale, limit
-        design[kernels.CEILING] = limit * (kernels.CAP if method == "cusum" else 10)
-        design[kernels.SLACK], design[kernels.WEIGHT] = settings.slack, settings.weight
-        design[kernels.CLIP], design[kernels.SIDES] = values.get("clip", kernels.HUGE), sides
+        design[kernels.CENTRE] = healthy
+        design[kernels.SCALE] = scale
+        design[kernels.LIMIT] = limit
+        design[kernels.CEILING] = limit * (CAP if method == "cusum" else 10)
+        design[kernels.SLACK] = settings.slack
+        design[kernels.CLIP] = values.get("clip", kernels.HUGE)
+        design[kernels.SPAN_CLIP] = spans["clip"]
+        design[kernels.WEIGHT] = settings.weight
+        design[kernels.DIRECTION] = direction
         design[kernels.WINDOW] = settings.samples_per_point(period)
         design[kernels.MAX_GAP] = gap_samples(settings.max_gap, period)
-        self._design, self._memory = design, np.zeros(kernels.RECENT + settings.run)
+        self._memory = np.zeros(kernels.RECENT + settings.run)
         self._memory[kernels.GAP] = np.inf
+        (self._span_design,), (self._span_state,) = span_tables([spans])
         self._signal, self._method, self._healthy = settings.signal.text, method, healthy
         self.state = {"memory": self._memory}
+        if self._span_state.size:
+            self.state["spans"] = self._span_state
 
     def step(self, times: Floats, x: Floats, y: Floats) -> None:
-        kernels.chart(self._design, self._memory, x, y)
+        kernels.chart(self._design, self._memory, self._span_design, self._span_state, x, y)
 
     def explain(self, outputs: Floats) -> str:
         score, fault, side, _ = outputs
@@ -52,3 +66,6 @@ class ChartBlock(Block):
 
     def limits(self) -> Mapping[str, Sequence[float]]:
         return {"score": [1.0]}
+
+    def codes(self) -> Mapping[str, Mapping[int, str]]:
+        return {"side": {-1: "low", 0: "none", 1: "high"}}

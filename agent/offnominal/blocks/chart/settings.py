@@ -44,7 +44,8 @@ class ChartSettings(BlockSettings):
     """A typed limit instead, in sigmas (for `ewma`, those of the average). For `difference` and `rising`
     it is in multiples of `healthy`, and they default to 1 and 2."""
     slack: NonNegative = 1.0
-    """`cusum`: the shift that it ignores, in sigmas. Best at half the shift to be found."""
+    """`cusum`: the shift that it ignores, in sigmas. Best at half the shift to be found. Unless it,
+    `sigma`, `limit` or `window` is typed, `fit` adds means over longer spans, which find smaller shifts."""
     weight: Annotated[Positive, Field(le=1)] = 0.1
     """`ewma`: the weight of the newest point."""
     run: Annotated[Count, Field(ge=1, le=1000)] = 2
@@ -60,6 +61,13 @@ class ChartSettings(BlockSettings):
     def relative(self) -> bool:
         """Whether the limit is in multiples of the healthy value."""
         return self.method not in _IN_SIGMAS
+
+    @property
+    def chooses_spans(self) -> bool:
+        """Whether `fit` adds means over longer spans. Typing what shift to ignore rules that out."""
+        return self.method == "cusum" and self.model_fields_set.isdisjoint(
+            ["slack", "sigma", "limit", "window"]
+        )
 
     def typed(self) -> dict[str, float | None]:
         """What the chart needs, None being left to `fit`."""

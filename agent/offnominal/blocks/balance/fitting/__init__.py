@@ -4,16 +4,19 @@ from typing import Any
 
 import numpy as np
 
+from offnominal.blocks.balance.block import move_tolerances
 from offnominal.blocks.balance.fitting import report
+from offnominal.blocks.balance.fitting.creep import fit_creep
 from offnominal.blocks.balance.fitting.delays import find_delays, shifted
-from offnominal.blocks.balance.fitting.limits import fit_limits, reach
 from offnominal.blocks.balance.fitting.maps import setpoint_nodes
 from offnominal.blocks.balance.fitting.regression import Regression
 from offnominal.blocks.balance.fitting.spread import Spread, fit_spread
 from offnominal.blocks.balance.network import Network, network_of
 from offnominal.blocks.balance.settings import BalanceSettings
 from offnominal.blocks.base import Fitted
-from offnominal.blocks.calibration import default_rate, evidence
+from offnominal.blocks.calibration import default_rate, evidence, fit_cusums
+from offnominal.blocks.calibration.cusums import scores_of
+from offnominal.blocks.calibration.wander import FAT_TAILS, THIN_TAILS, lagged
 from offnominal.blocks.training import Run, Training
 from offnominal.errors import DataError
 from offnominal.findings import Finding, Text
@@ -21,6 +24,8 @@ from offnominal_kernels import Flags, Floats, Ints
 from offnominal_kernels.balance import HUGE
 
 LEAST_ROWS = 30
+CREEP_SHARE = 0.25
+"""Of the false alarms, in a block with devices."""
 
 
 def _complete(network: Network, x: Floats) -> Flags:
@@ -117,7 +122,9 @@ def _objections(fit: Regression) -> list[Finding]:
     network, findings = fit.network, list[Finding]()
     for found in sorted(fit.objections(), key=lambda found: found.free / found.stated):
         device = network.devices[found.device]
-        stated, other = ("increasing", "decreasing")[:: device.directions[found.axis]]
+        stated, other = "increasing", "decreasing"
+        if device.directions[found.axis] < 0:
+            stated, other = other, stated
         signal = network.signals[device.columns[found.axis]]
         is_reversed = found.reversed < 1.2 * found.free
         gain = 1 - np.sqrt((found.reversed if is_reversed else found.free) / found.stated)
@@ -132,62 +139,100 @@ def _objections(fit: Regression) -> list[Finding]:
     return findings
 
 
-def _spread(fit: Regression, theta: Floats, used: Flags, residuals: Floats, memory: int | None) -> Spread:
+def _spread(fit: Regression, theta: Floats, used: Flags, residuals: Floats, memory: int) -> Spread:
     terms, weights = fit.terms(theta), fit.network.weights(fit.coefficients(theta))
-    return fit_spread(weights, terms, _ranges(fit.network, terms, used), residuals, memory)
+    return fit_spread(fit.network, weights, terms, _ranges(fit.network, terms, used), residuals, memory)
+
+
+def _steady_fit(fit: Regression, training: Training) -> tuple[Regression, Flags, int]:
+    """Refitted without transitions and wild rows: the fit, the rows that it used, and the plant's memory."""
+    network, x = fit.network, fit.x
+    plausible = used = _plausible(network, x)
+    has_storage = np.array([bool(network.stored_in(e)) for e in range(len(network.equations))])
+    memory = 0
+    for _ in range(2):
+        theta = _levelled(fit, fit.sequential, used)
+        residuals = fit.residuals(theta)
+        spread = _spread(fit, theta, used, residuals, memory)
+        memory = spread.memory
+        weights = np.where(plausible, spread.row_weights(residuals, has_storage), 0.0)
+        if ((weights > 0).sum(axis=0) < np.maximum(LEAST_ROWS, 0.5 * plausible.sum(axis=0))).any():
+            break
+        used = weights > 0
+        _require(network, x, used, training)
+        fit = _refitted(network, x, weights)
+    return fit, used, memory
+
+
+def _beyond_the_maps(fit: Regression, used: Flags) -> Flags:
+    """Live, the charts widen where a map extrapolates. Such rows would only blunt them everywhere else."""
+    beyond = fit.unfamiliar(used) & used
+    enough_left = (used & ~beyond).sum(axis=0) >= np.maximum(LEAST_ROWS, used.sum(axis=0) / 2)
+    return np.asarray(beyond & enough_left)
+
+
+def _reach(residual: Floats, memory: int) -> float:
+    """How far the mean of a healthy residual, given in σ, strays. Never less than 1."""
+    return max(float(np.quantile(abs(lagged(residual, memory)), 0.995)), 1.0)
+
+
+def _maps_of(fit: Regression, theta: Floats, ranges: Floats) -> dict[str, Any]:
+    return {
+        device.name: {
+            "nodes": grid.nodes,
+            "values": theta[fit.place([d])].reshape(grid.shape),
+            "range": ranges[d],
+        }
+        for d, (device, grid) in enumerate(zip(fit.network.devices, fit.grids, strict=True))
+    }
 
 
 def fit(settings: BalanceSettings, training: Training) -> Fitted:
     network, period = network_of(settings), training.period
+    count, q = len(network.devices), len(network.equations)
     most = 30 if settings.max_delay is None else int(settings.max_delay / period + 1e-9)
     run = training.joined(gap=max(4 * most, 11) if len(training.runs) > 1 else 1)
     x = np.where(abs(run.x) < HUGE, run.x, np.nan)
     _require(network, x, _complete(network, x), training)
     _require(network, x, _plausible(network, x), training)
 
-    fit, delays = _aligned(network, x, most)
-    x, used, memory = fit.x, _plausible(network, fit.x), None
-    plausible = used
-    for _ in range(2):
-        theta = _levelled(fit, fit.sequential, used)
-        residuals = fit.residuals(theta)
-        spread = _spread(fit, theta, used, residuals, memory)
-        weights, memory = spread.row_weights(residuals) * plausible, spread.memory
-        if ((weights > 0).sum(axis=0) < np.maximum(LEAST_ROWS, 0.5 * plausible.sum(axis=0))).any():
-            break
-        used = weights > 0
-        _require(network, x, used, training)
-        fit = _refitted(network, x, weights)
+    first_fit, delays = _aligned(network, x, most)
+    fit, used, memory = _steady_fit(first_fit, training)
     warnings = _objections(fit)
     theta = _levelled(fit, fit.joint(), used)
+    terms, residuals = fit.terms(theta), fit.residuals(theta)
+    ranges = _ranges(network, terms, used)
 
-    held_out = fit.held_out()
-    # Live, the charts widen where a map extrapolates. Such rows would only blunt them everywhere else.
-    skipped = fit.unfamiliar(used) & used
-    skipped &= (used & ~skipped).sum(axis=0) >= np.maximum(LEAST_ROWS, used.sum(axis=0) / 2)
-    familiar = np.where(skipped, np.nan, held_out)
+    held_out, beyond = fit.held_out(), _beyond_the_maps(fit, used)
+    familiar = np.where(beyond, np.nan, held_out)
     spread = _spread(fit, theta, used, familiar, memory)
-    rate = settings.false_alarms or default_rate(period)
     z = familiar / np.sqrt(spread.variance)
-    cusums, scores = fit_limits(z, period, rate)
-    ranges = _ranges(network, fit.terms(theta), used)
-    model: dict[str, Any] = {"devices": {}, "equations": {}}
-    for d, (device, grid) in enumerate(zip(network.devices, fit.grids, strict=True)):
-        values = theta[fit.place([d])].reshape(grid.shape)
-        model["devices"][device.name] = {"nodes": grid.nodes, "values": values, "range": ranges[d]}
+    rate = settings.false_alarms or default_rate(period)
+    creep_rate = CREEP_SHARE * rate if count else 0.0
+    has_maps = network.fixed[:, :count].any(axis=1)
+    tails = np.where(has_maps, FAT_TAILS, THIN_TAILS)
+    cusums = fit_cusums(z, period, rate - creep_rate, least_sigma=1.0, tails=tails)
+
+    equations, creep, tolerances = {}, [], move_tolerances(network, ranges)
     for e, name in enumerate(network.equations):
         sigma = float(np.sqrt(spread.steady[used[:, e], e].mean()) * cusums["sigma"][e])
-        noise = reach(held_out[(used & ~skipped)[:, e], e] / sigma, spread.memory)
-        model["equations"][name] = {"sigma": sigma, "noise": noise, **spread.parameters[e]}
-    model |= {
+        noise = _reach(held_out[(used & ~beyond)[:, e], e] / sigma, memory)
+        equations[name] = {"sigma": sigma, "noise": noise, **spread.parameters[e]}
+        # Held-out residuals jump from fold to fold, and what a map has memorised cancels in a change anyway.
+        creep.append(
+            fit_creep(residuals[:, e] / sigma, terms[:, :count], tolerances[e], creep_rate * period / q)
+        )
+    model = {
+        "devices": _maps_of(fit, theta, ranges),
+        "equations": equations,
         "coefficients": dict(zip(network.coefficients, fit.coefficients(theta), strict=True)),
-        "ranges": ranges[len(network.devices) :],
+        "ranges": ranges[count:],
         "delays": delays,
-        "memory": spread.memory,
+        "memory": memory,
         "cusums": cusums,
+        "creep": creep,
     }
-    proof = evidence(np.fmax.reduce(abs(scores), axis=1), period, rate)
+    proof = evidence(np.fmax.reduce(abs(scores_of(cusums, z)), axis=1), period, rate)
     findings = report.accuracy(fit, theta, used, held_out, model, period)
-    return Fitted(
-        model, [*findings, *warnings, proof, *report.pictures(fit, theta, used, held_out, run.times)]
-    )
+    pictures = report.pictures(fit, theta, used, held_out, run.times)
+    return Fitted(model, [*findings, *warnings, proof, *pictures])

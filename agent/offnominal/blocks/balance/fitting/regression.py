@@ -1,5 +1,6 @@
 """Fits the devices' maps and the coefficients to weighted rows: in sequence (§4.4), and then jointly."""
 
+import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from itertools import product
@@ -11,6 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 from offnominal.blocks.balance.fitting.maps import NODES, Grid, place_nodes, setpoint_nodes
 from offnominal.blocks.balance.fitting.quadratic import Smoothing, choose_penalty, minimise, squares
+from offnominal.blocks.balance.fitting.storage import means_of_stretches, stretch_for
 from offnominal.blocks.balance.network import Network
 from offnominal_kernels import Flags, Floats, Ints
 from offnominal_kernels.balance import MARGIN
@@ -60,7 +62,9 @@ class Regression:
         sizes = [grid.size for grid in self.grids] + [1] * len(network.coefficients)
         self._starts = np.cumsum([0, *sizes])
         self._sequence = network.sequence()
-        self._rows = {e: int(np.count_nonzero(weights[:, e])) for e in self._sequence}
+        self.stretches = {e: stretch_for(network, e, x[weights[:, e] > 0]) for e in self._sequence}
+        """For each equation, how many rows in succession are fitted as one."""
+        self._rows: dict[int, int] = {}
         self._grams = {e: self._products(e, weights[:, e]) for e in self._sequence}
         self._penalties = [np.zeros((size, size)) for size in sizes]
         self._variances: dict[int, float] = {}
@@ -170,9 +174,9 @@ class Regression:
     def _products(self, e: int, weights: Floats) -> Floats:
         """For each fold, [X, c]ᵀ[X, c], where the residual is X θ + c over the equation's own unknowns."""
         network, count = self.network, len(self.grids)
-        rows = np.flatnonzero(weights)
-        rows = rows[:: -(-len(rows) // MAX_ROWS)]
-        self._rows[e] = len(rows)
+        rows, stretch = np.flatnonzero(weights), self.stretches[e]
+        if stretch == 1:
+            rows = rows[:: math.ceil(len(rows) / MAX_ROWS)]
         measured = np.column_stack([np.nan_to_num(self.x[rows]), np.ones(len(rows))])
         columns = [
             network.fixed[e, u] * self.grids[u].basis(measured[:, network.devices[u].columns])
@@ -181,9 +185,12 @@ class Regression:
             for u in network.unknowns_of(e)
         ]
         columns.append(sparse.csr_array(measured @ network.fixed[e, count:, None]))
-        scales = sparse.diags_array(np.sqrt(weights[rows] / weights[rows].mean()))
-        X = (scales @ sparse.hstack(columns, format="csr")).tocsr()
-        parts = [X[np.flatnonzero(self.fold[rows] == fold)] for fold in range(FOLDS)]
+        means = means_of_stretches(len(rows), stretch)
+        self._rows[e] = means.shape[0]
+        scales = sparse.diags_array(np.sqrt(means @ weights[rows] / weights[rows].mean()))
+        X = (scales @ means @ sparse.hstack(columns, format="csr")).tocsr()
+        folds = self.fold[rows[::stretch]][: X.shape[0]]
+        parts = [X[np.flatnonzero(folds == fold)] for fold in range(FOLDS)]
         return np.array([(part.T @ part).toarray() for part in parts])
 
     def _given(self, e: int, free: Sequence[int], theta: Floats) -> Floats:
@@ -201,11 +208,13 @@ class Regression:
 
     def _rises(self, unknowns: Sequence[int], change: tuple[int, int, int] = (-1, 0, 1)) -> Floats:
         """The constraints, optionally with one (device, axis) multiplied by a factor."""
+        device, axis, factor = change
         blocks = []
         for u in unknowns:
             if u < len(self.grids):
                 directions = list(self.network.devices[u].directions)
-                directions[change[1] if u == change[0] else 0] *= change[2] if u == change[0] else 1
+                if u == device:
+                    directions[axis] *= factor
                 blocks.append(self.grids[u].rises(directions))
             else:
                 blocks.append(np.empty((0, 1)))

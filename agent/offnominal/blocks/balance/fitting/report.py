@@ -3,6 +3,7 @@
 import numpy as np
 
 from offnominal.blocks.balance.fitting.regression import Regression
+from offnominal.blocks.balance.fitting.storage import DOUBTFUL, means_of_stretches, noise_share
 from offnominal.blocks.base import Model
 from offnominal.errors import listing
 from offnominal.findings import Finding, Plot, Series, Surface, Table, Text
@@ -10,6 +11,25 @@ from offnominal.settings import format_duration
 from offnominal_kernels import Flags, Floats
 
 MAX_POINTS = 1500
+
+
+def _storage_remarks(
+    fit: Regression, e: int, weights: Floats, rows: Flags, residual: Floats, period: float
+) -> list[Finding]:
+    network, stretch, remarks = fit.network, fit.stretches[e], list[Finding]()
+    if stretch > 1:
+        text = f"{network.equations[e]} has storage, so it is fitted to means over"
+        remarks.append(Text(f"{text} {format_duration(stretch * period)}, and its R² and σ are of those."))
+    for j in network.stored_in(e):
+        term = len(network.devices) + j
+        for name, parts in zip(network.coefficients, network.fitted, strict=True):
+            if parts[e, term] and noise_share(fit.x[rows, j], weights[term], residual, stretch) > DOUBTFUL:
+                text = (
+                    f"{network.signals[j]} is mostly noise in this data, so {name} comes out too small. "
+                    "Write the tank's size in its place, or fit on data in which the level moves."
+                )
+                remarks.append(Text(text, warning=True))
+    return remarks
 
 
 def accuracy(
@@ -21,11 +41,14 @@ def accuracy(
     rows, remarks = [], list[Finding]()
     for e, name in enumerate(network.equations):
         kept = used[:, e]
-        variance = max(np.var(terms[kept] @ side(weights[e], 0)) for side in (np.minimum, np.maximum))
-        fitted, unseen = (float(np.mean(errors[kept, e] ** 2)) for errors in (residuals, held_out))
+        means = means_of_stretches(int(kept.sum()), fit.stretches[e])
+        sides = [means @ (terms[kept] @ side(weights[e], 0)) for side in (np.minimum, np.maximum)]
+        variance = max(np.var(side) for side in sides)
+        fitted, unseen = (float(np.mean((means @ errors[kept, e]) ** 2)) for errors in (residuals, held_out))
         shares = [1 - error / max(variance, 1e-300) for error in (fitted, unseen)]
         dropped = int(np.isfinite(residuals[:, e]).sum() - kept.sum())
         rows.append([name, int(kept.sum()), dropped, shares[0], fitted**0.5, shares[1], unseen**0.5])
+        remarks += _storage_remarks(fit, e, weights[e], kept, residuals[kept, e], period)
         if shares[1] < 0.5:
             text = f"{name} explains little of the data (R² {shares[1]:.2f}), so it sees only gross faults."
             remarks.append(Text(f"{text} Look for a missing term, signal or delay.", warning=True))

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from offnominal.blocks.balance.block import term_arrays
+from offnominal.blocks.balance.network import Network
 from offnominal_kernels import Flags, Floats
 from offnominal_kernels.balance import unrests
 
@@ -37,9 +38,11 @@ class Spread:
     def is_steady(self) -> Flags:
         return np.asarray(self.variance < TRANSITION**2 * self.steady)
 
-    def row_weights(self, residuals: Floats) -> Floats:
+    def row_weights(self, residuals: Floats, has_storage: Flags) -> Floats:
         """Zero for transitions and wild rows, and low for those that are nearly so."""
         z = abs(residuals) / np.sqrt(self.variance)
+        # A jump of a level looks wild, but the rows around it add up only with it.
+        z[:, has_storage] = 0.0
         weights = np.minimum(1, 3 / np.maximum(z, 1e-9)) / self.variance
         return np.where(self.is_steady & (z < WILD), weights, 0.0)
 
@@ -75,13 +78,16 @@ def _one(residual: Floats, level: Floats, unrest: Floats) -> tuple[dict[str, flo
 
 
 def fit_spread(
-    weights: Floats, terms: Floats, ranges: Floats, residuals: Floats, memory: int | None = None
+    network: Network, weights: Floats, terms: Floats, ranges: Floats, residuals: Floats, memory: int
 ) -> Spread:
-    """`terms` is rows × terms, with the [low, high] of each in `ranges`."""
-    levels, fits = abs(np.nan_to_num(terms)) @ abs(weights.T) / 2, []
+    """`terms` is rows × terms, with the [low, high] of each in `ranges`. A `memory` of 0 is chosen here."""
+    flowing = abs(weights)
+    flowing[:, len(network.devices) + np.flatnonzero(network.stored)] = 0.0
+    levels = abs(np.nan_to_num(terms)) @ flowing.T / 2
+    fits = []
     for tried in [memory] if memory else [m for m in MEMORIES if m == MEMORIES[0] or 20 * m <= len(terms)]:
         unrest = np.empty(residuals.shape)
-        unrests(weights, *term_arrays(ranges), float(tried), 10.0, np.ascontiguousarray(terms), unrest)
+        unrests(weights, *term_arrays(network, ranges), float(tried), np.ascontiguousarray(terms), unrest)
         found = [
             _one(*(column[np.isfinite(residuals[:, e]), e] for column in (residuals, levels, unrest)))
             for e in range(len(weights))

@@ -1,0 +1,66 @@
+"""Means of a residual over spans that double, so that sampling faster costs no sensitivity."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from offnominal.blocks.calibration.limits import SWINGS
+from offnominal.blocks.calibration.wander import crossing_limit, lagged
+from offnominal_kernels import Floats
+from offnominal_kernels import spans as kernel
+
+SpanModel = Mapping[str, Any]
+"""The `lengths` of one residual's spans in samples, their `limits` in sigmas, and the `clip` of a value."""
+
+NO_SPANS: SpanModel = {"lengths": [], "limits": [], "clip": 0.0}
+WINDOW = 4
+"""A mean over a span is as steady as a plain mean over this many times its length."""
+CLEARANCE = 1.2
+"""A limit lies at least this many times as far out as the healthy mean ever did."""
+
+
+def span_tables(models: Sequence[SpanModel]) -> tuple[Floats, Floats]:
+    """The kernel's design and a fresh state, with an entry for each residual."""
+    most = max(len(model["lengths"]) for model in models)
+    design = np.empty((len(models), kernel.DESIGN_ROWS, most))
+    design[:, kernel.LENGTH] = 1.0
+    design[:, kernel.LIMIT] = np.inf
+    for own, model in zip(design, models, strict=True):
+        count = len(model["lengths"])
+        own[kernel.LENGTH, :count] = model["lengths"]
+        own[kernel.LIMIT, :count] = model["limits"]
+    return design, np.zeros((len(models), kernel.STATE_ROWS, most))
+
+
+def lengths_within(samples: float, shortest: int = 2) -> list[int]:
+    """The lengths of which so many samples hold enough independent means to show their range."""
+    lengths = []
+    length = shortest
+    while length * WINDOW * SWINGS <= samples:
+        lengths.append(length)
+        length *= 2
+    return lengths
+
+
+def span_limit(mean: Floats, chance: float, spans: int, tails: float) -> float:
+    """For one of several spans that share a chance. Neighbours alarm together, so two count as one."""
+    limit = crossing_limit(mean, chance / max(spans / 2, 1), tails)
+    return max(limit, CLEARANCE * float(np.nanmax(abs(mean))))
+
+
+def fit_spans(z: Floats, chance: float, tails: float) -> SpanModel:
+    """From healthy values in sigmas, all known. The spans together alarm with this chance a sample."""
+    if z.std() < 0.25:
+        # Sigma is then a floor above the noise, and averaging would only find what is too small to matter.
+        return NO_SPANS
+    # A level that moves in coarse steps has a rate with rare large values, which must count in full.
+    clip = max(4.0, 1.5 * float(np.quantile(abs(z), 0.999)))
+    z = np.clip(z, -clip, clip)
+    lengths = lengths_within(len(z))
+    limits = []
+    for length in lengths:
+        mean = lagged(lagged(z, length), length)
+        # A lone spike lifts the mean by under half of clip / length, so it stays under half the limit.
+        limits.append(max(span_limit(mean, chance, len(lengths), tails), clip / length))
+    return {"lengths": lengths, "limits": limits, "clip": clip}
