@@ -15,6 +15,7 @@ BLOCKS = (
     "modes",
     "pencil",
     "recycle",
+    "responses",
 )
 """The type `kalman` is the class `Kalman` in `kalman/kind.py`, and so on."""
 
