@@ -7,7 +7,7 @@ from statistics import fmean, geometric_mean
 import numpy as np
 
 from offnominal.blocks.base import Block, State, gap_samples
-from offnominal.blocks.responses.model import Response, Matrix, integrates
+from offnominal.blocks.responses.model import Matrix, Response, integrates
 from offnominal.blocks.responses.settings import ResponsesSettings
 from offnominal_kernels import Floats, Ints
 from offnominal_kernels import responses as k
@@ -78,7 +78,7 @@ class Predictor:
                 path["line_start"], path["length"] = line_start, response.whole_samples(period) + 1
                 path["first_kept"], path["second_kept"] = response.kept(period)
                 path["reading"] = response.reading(path["length"] * period - response.delay)
-                # Far enough ahead for the lags to have passed, or as far as an integrating output is followed.
+                # Far enough ahead for the lags to have passed.
                 ahead = output["reach"] * period - response.delay if response.per else 20 * response.settling
                 path["heading"] = response.reading(max(ahead, 0.0))
                 path["slope"] = response.gain * period / response.per if response.per else 0.0

@@ -7,7 +7,7 @@ import numpy as np
 from offnominal.blocks.base import Context
 from offnominal.blocks.linear import SECONDS
 from offnominal.blocks.responses.block import Predictor
-from offnominal.blocks.responses.model import Response, Matrix, integrates, responses_of, time_unit
+from offnominal.blocks.responses.model import Matrix, Response, integrates, responses_of, time_unit
 from offnominal.blocks.responses.settings import ResponsesSettings
 from offnominal.errors import ConfigError
 from offnominal.findings import Finding, Plot, Series, Table, Text

@@ -26,15 +26,15 @@ def _checked_record(
     found, needed = sum(len(each.known) for each in stretches), MEASUREMENTS_PER_RESPONSE * len(sought)
     if found < needed:
         raise DataError(
-            f"too little data: {output} has {found} good values while its inputs are known, and needs {needed}."
+            f"too little data: {output} has {found} good values with its inputs known, and needs {needed}."
         )
     record = Record(stretches, training.period)
     if not any(np.ptp(stretch.measured) for stretch in stretches):
         raise DataError(f"{output} never changes in this data.")
     if still := [name for name in sought if not record.moves(name)]:
         raise DataError(
-            f"the data hold no move of {listing(still)}, so they don't determine the response of {output} to it. "
-            "Step it, give the figures, or leave the response out."
+            f"the data hold no move of {listing(still)}, so they don't determine the response of {output} "
+            "to it. Step it, give the figures, or leave the response out."
         )
     in_step = [
         name

@@ -146,7 +146,7 @@ class Estimate:
     def _shifted(
         self, name: str, shape: Response, rest: Floats, basis: Floats, delays: int
     ) -> tuple[Floats, Floats]:
-        """For each delay, a shape's product with `rest`, and with itself beyond the background and `basis`."""
+        """For each delay, a shape's product with `rest`, and with what is its own in it."""
         overlap, whole, own = np.zeros(delays), np.zeros(delays), np.zeros(delays)
         shared = np.zeros((delays, basis.shape[1]))
         pieces = self.background.split(np.column_stack([rest, basis]))

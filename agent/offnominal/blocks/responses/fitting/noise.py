@@ -121,7 +121,7 @@ class Noise:
         return total
 
     def covariance(self, slopes: Floats) -> Floats:
-        """Of least-squares figures with these slopes. One that the data don't bear on gets a vast variance."""
+        """Of least-squares figures with these slopes. One that the data leave open gets a vast variance."""
         norms = _norms(slopes)
         left, sizes, right = np.linalg.svd(slopes / norms, full_matrices=False)
         inverse = right.T / np.maximum(sizes, 1e-9) / norms[:, None]

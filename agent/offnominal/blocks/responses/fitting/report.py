@@ -108,7 +108,9 @@ def findings_on(
     movement = estimate.record.background(degree=0, fading=0.0).removed(estimate.record.measured)
     error = np.sqrt(estimate.squares / len(movement))
     explained = 1 - estimate.squares / (movement @ movement)
-    summary = f"The simulation is off by {error:.3g} rms, and explains {100 * explained:.1f} % of the variance of {output}."
+    summary = (
+        f"The simulation is off by {error:.3g} rms, and explains {100 * explained:.1f} % of the variance."
+    )
     if explained < POOR_FIT:
         advice = "Look for an input that is missing, or leave upsets out with --exclude."
         yield Text(f"{summary} {advice}", warning=True)
