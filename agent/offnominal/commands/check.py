@@ -30,12 +30,23 @@ def check(
     config = configuration(path)
     span = duration("--for", length, usual_span(config))
     show(outline(config))
-    if offline or not config.connections:
+    if offline:
         return
     sys.stdout.flush()
-    result = asyncio.run(survey(config, span))
-    show(result.findings)
-    if result.problems:
+    problems = []
+    if config.connections:
+        result = asyncio.run(survey(config, span))
+        show(result.findings)
+        problems += result.problems
+    if mqtt := config.top.mqtt:
+        from offnominal.connections.mqtt.session import login_problem
+
+        if problem := login_problem(mqtt):
+            problems.append(f"MQTT broker {mqtt.describe()}: {problem}.")
+        else:
+            print(f"The MQTT broker {mqtt.describe()} accepts the log-in. Nothing was published.")
+    if problems:
         sys.stdout.flush()
-        raise UserError("\n".join(result.problems))
-    print("Every connection is up and every tag is good. Nothing was written.")
+        raise UserError("\n".join(problems))
+    if config.connections:
+        print("Every connection is up and every tag is good. Nothing was written.")

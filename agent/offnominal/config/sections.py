@@ -7,6 +7,7 @@ from pydantic import BeforeValidator, Field
 
 from offnominal.config.service import FlightRecorderSettings, HttpSettings, StateSettings
 from offnominal.config.targets import Write
+from offnominal.connections.mqtt.settings import MqttSettings
 from offnominal.formula import Formula, Signal, apply, constant
 from offnominal.recordings.settings import RecordingSettings
 from offnominal.settings import (
@@ -235,6 +236,8 @@ class Document(Settings):
     """What the service records around each alarm."""
     http: HttpSettings | None = None
     """The status page and metrics. Without it, no port is opened."""
+    mqtt: MqttSettings | None = None
+    """A broker to publish to. Without it, nothing is published."""
 
     def mistakes(self) -> Iterator[Mistake]:
         if self.version != 1:

@@ -1,6 +1,6 @@
 """Lays a configuration out as columns, and as stages in the order in which they run."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 
@@ -34,6 +34,8 @@ class Plan:
         self.block_stages: dict[str, BlockStage] = {}
         self.advice: dict[str, tuple[AdviceStage, int]] = {}
         """Each alarm's and hint's stage, and its row there."""
+        self.explainers: dict[str, Callable[[Floats], str]] = {}
+        """For each alarm and hint, what the blocks behind it say about a row of the table."""
         self._present: set[tuple[str, str]] = set()
 
         for scan, tags in config.tags_of.items():
@@ -90,6 +92,7 @@ class Plan:
     def _add_advice(self, section: Mapping[str, Alarm | Hint]) -> None:
         for scan, names in self._by_scan({name: e.conditions() for name, e in section.items()}).items():
             entries = {name: self._entry(scan, section[name]) for name in names}
+            self.explainers |= {name: entry.explain for name, entry in entries.items()}
             self._allot(scan, names)
             stage = AdviceStage(entries, self._config.scans[scan].period, self.columns)
             self.advice |= {name: (stage, i) for i, name in enumerate(names)}

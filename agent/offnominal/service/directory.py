@@ -14,6 +14,7 @@ INSTALLED_CONFIGS, INSTALLED_STATES = Path("/etc/offnominal"), Path("/var/lib/of
 """As the systemd unit has them."""
 
 SNAPSHOT, HINTS, JOURNAL, FLIGHTS, SOCKET = "state.bin", "hints.json", "journal.db", "flights", "control.sock"
+MQTT = "mqtt.json"
 
 
 def _from_systemd() -> Path | None:

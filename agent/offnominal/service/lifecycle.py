@@ -20,6 +20,7 @@ from offnominal.service.remember.history.recorders import Recorder, Results
 from offnominal.service.scan.poller import alongside
 from offnominal.service.show.control import answering
 from offnominal.service.show.port import Port
+from offnominal.service.show.publishing import Publishing
 from offnominal.service.show.systemd import notify, watchdog_interval
 from offnominal.service.start import Loaded, load_engine
 from offnominal.service.stop import in_thread, stop_on_signals, unless, until
@@ -67,11 +68,13 @@ class Service:
 
     async def _serve(self, stop: asyncio.Event) -> Entry:
         supervisor, agent, options = self.supervisor, self.supervisor.agent, self._options
-        self._port, self._scanning_since = Port(supervisor), time.monotonic()
+        self._port = Port(supervisor)
+        self._publishing = Publishing(supervisor)
+        self._scanning_since = time.monotonic()
         # What exists now stays for good, and a full collection of it would stall a fast scan.
         gc.freeze()
         try:
-            async with agent.running(), answering(supervisor):
+            async with self._publishing, agent.running(), answering(supervisor):
                 await self._port.adjust()
                 async with alongside([supervisor.tend(), self._port.keep(), self._reloads(), self._pings()]):
                     detail = f"{self._path}, {_mode(agent.config)}; revision {supervisor.revision}"
@@ -114,7 +117,8 @@ class Service:
             starting = now < self._scanning_since + FIRST_POLL_WITHIN
             if interval and all(s.on_time(now) if s.started.is_set() else starting for s in scans):
                 notify("WATCHDOG=1")
-            if headline != (headline := self.supervisor.headline()):
+            if self.supervisor.headline() != headline:
+                headline = self.supervisor.headline()
                 notify(f"STATUS={headline}")
             await asyncio.sleep(min(interval or 5.0, 5.0))
 
@@ -129,6 +133,7 @@ class Service:
                 self._refuse(str(error) if isinstance(error, UserError) else repr(error))
             else:
                 await self.supervisor.agent.reload(loaded.layout.engine, partial(self._adopt, loaded))
+                self._publishing.reloaded()
                 await self._port.adjust()
             notify("READY=1")
 
@@ -142,8 +147,9 @@ class Service:
         self.supervisor.reporter.tell(Entry("config", str(self._path), "reloaded", detail=detail))
         self.supervisor.adopt(loaded)
         self._scanning_since = time.monotonic()
-        for file in self._recorders if _columns(old) != _columns(new) else ():
-            file.end("the reload has changed its columns")
+        if _columns(old) != _columns(new):
+            for file in self._recorders:
+                file.end("the reload has changed its columns")
 
 
 def _columns(engine: Engine) -> list[object]:

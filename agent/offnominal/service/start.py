@@ -49,4 +49,6 @@ def load_engine(path: Path, joined: bool) -> Loaded:
             link.reader(examples[name])
     if config.top.http:
         import_module("offnominal.service.show.web")
+    if config.top.mqtt:
+        import_module("offnominal.service.show.mqtt.feed")
     return Loaded(Layout(engine), revision)

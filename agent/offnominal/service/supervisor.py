@@ -2,13 +2,16 @@
 
 import asyncio
 import time
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 from offnominal.service.agent import Agent
-from offnominal.service.directory import FLIGHTS, JOURNAL
+from offnominal.service.directory import FLIGHTS, JOURNAL, SNAPSHOT
+from offnominal.service.log import one_line
 from offnominal.service.remember.history.changes import ChangeTracker
 from offnominal.service.remember.history.flight import FlightRecorder
-from offnominal.service.remember.history.journal import Entry, Journal
+from offnominal.service.remember.history.journal import Entry, Journal, unfinished_run
 from offnominal.service.remember.history.reporter import Reporter
 from offnominal.service.remember.history.wording import some_of
 from offnominal.service.remember.state.saver import StateSaver
@@ -20,11 +23,15 @@ TENDING, TRACKING = 0.2, 1.0
 
 class Supervisor:
     def __init__(self, folder: Path, loaded: Loaded, speed: float) -> None:
-        self.folder, self.revision, self.began = folder, loaded.revision, time.monotonic()
+        self.folder = folder
+        self.revision = loaded.revision
+        self.began = time.monotonic()
         self.refusal = ""
         """Why the file on disk is not the configuration that runs."""
         self.page: str | None = None
         """The address of the status page, while it is served."""
+        self.broker: Callable[[], dict[str, object]] | None = None
+        """Describes the link to the MQTT broker, if there is one."""
         self.agent = agent = Agent(loaded.layout.engine, Clock(speed))
         self.reporter = Reporter(Journal(folder / JOURNAL, agent.config.top.state.journal_size))
         self.saver = StateSaver(folder, loaded.layout, self.reporter, speed)
@@ -39,6 +46,7 @@ class Supervisor:
         self._warn()
 
     def resume(self) -> None:
+        self._note_crash()
         self.saver.start()
         self.changes.resumed()
 
@@ -81,10 +89,27 @@ class Supervisor:
         words = [
             agent.config.top.mode.capitalize(),
             f"active: {some_of(active, 3)}" if active else "no alarm is active",
-            f"down: {some_of(down, 3)}" * bool(down),
-            "the last reload was refused" * bool(self.refusal),
         ]
-        return "; ".join(filter(None, words))
+        if down:
+            words.append(f"down: {some_of(down, 3)}")
+        if self.refusal:
+            words.append("the last reload was refused")
+        words += [f"the {what} is failing: {why}" for what, why in self.reporter.problems.items()]
+        return one_line("; ".join(words))
+
+    def _note_crash(self) -> None:
+        """An agent that is killed can't say so itself."""
+        with suppress(OSError):
+            if start := unfinished_run(self.folder / JOURNAL):
+                last_sign = start.time
+                with suppress(OSError):
+                    last_sign = max(last_sign, (self.folder / SNAPSHOT).stat().st_mtime)
+                when = time.strftime("%Y-%m-%d %H:%M:%S %Z", time.localtime(last_sign))
+                detail = (
+                    "the run before this one ended with no record of a stop, as by a kill, the watchdog or "
+                    f"a power cut. It was last known to run at {when}"
+                )
+                self.reporter.tell(Entry("service", "", "crashed", detail=detail))
 
     def _warn(self) -> None:
         for warning in self.agent.config.warnings:

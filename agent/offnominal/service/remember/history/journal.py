@@ -1,11 +1,13 @@
 """The journal: every change of state, in SQLite, within a bounded size."""
 
+import math
 import sqlite3
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 from offnominal.errors import UserError
 from offnominal.service.directory import set_aside
@@ -27,6 +29,7 @@ _SCHEMA = f"""
     COMMIT;
 """
 _PAGE = 4096
+_NO_LIMIT = -1
 
 
 @dataclass(frozen=True, slots=True)
@@ -152,7 +155,8 @@ def read(path: Path, query: Query) -> Iterator[Entry]:
     """Oldest first. It changes nothing, and works beside a running agent."""
     if not path.exists():
         raise UserError(f"{path.parent} holds no journal.")
-    conditions, values = ["time >= ?"], list[object]([query.since])
+    conditions = ["time >= ?"]
+    values: list[object] = [query.since]
     if query.kinds:
         conditions.append(f"kind IN ({', '.join('?' * len(query.kinds))})")
         values += query.kinds
@@ -168,8 +172,48 @@ def read(path: Path, query: Query) -> Iterator[Entry]:
             if version > FORMAT:
                 raise UserError(f"{path} has format {version}, from a later release.")
             # All at once: a reader that waits on a pager would keep the agent's log from being folded in.
-            limit = min(query.last, 2**62) or -1
+            limit = min(query.last, 2**62) if query.last else _NO_LIMIT
             rows = connection.execute(select, [*values, limit]).fetchall() if version else []
     except sqlite3.Error as error:
         raise UserError(f"{path} cannot be read: {error}.") from None
     return (Entry(*row) for row in reversed(rows))
+
+
+class Numbered(NamedTuple):
+    id: int
+    """Counts up by one for as long as the file lasts."""
+    entry: Entry
+
+
+def following(path: Path, after: int, most: int) -> list[Numbered]:
+    """The entries next after a number. Like `newest`, it is for the agent itself, and raises OSError."""
+    return _numbered(path, "id > ? ORDER BY id LIMIT ?", [after, most])
+
+
+def newest(path: Path, before: float = math.inf) -> Numbered | None:
+    found = _numbered(path, "time < ? ORDER BY id DESC LIMIT 1", [before])
+    return found[0] if found else None
+
+
+def unfinished_run(path: Path) -> Entry | None:
+    """The last start, if neither a stop nor a crash was noted after it. Raises OSError."""
+    marks = "kind = 'service' AND state IN ('started', 'stopped', 'crashed') ORDER BY id DESC LIMIT 1"
+    found = _numbered(path, marks, [])
+    return found[0].entry if found and found[0].entry.state == "started" else None
+
+
+def _numbered(path: Path, selection: str, values: Sequence[float]) -> list[Numbered]:
+    if not path.exists():
+        return []
+    try:
+        with closing(
+            sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True, timeout=0.5)
+        ) as connection:
+            if not connection.execute("PRAGMA user_version").fetchone()[0]:
+                return []
+            rows = connection.execute(
+                f"SELECT id, {_FIELDS} FROM events WHERE {selection}", values
+            ).fetchall()
+    except sqlite3.Error as error:
+        raise OSError(str(error)) from None
+    return [Numbered(number, Entry(*fields)) for number, *fields in rows]

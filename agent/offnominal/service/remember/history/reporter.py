@@ -11,6 +11,7 @@ from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
+from typing import NamedTuple
 
 from offnominal.service.log import log
 from offnominal.service.remember.history.journal import Entry, Journal
@@ -19,8 +20,15 @@ from offnominal.service.remember.history.wording import lines
 
 MOST_WAITING = 20_000
 RETRY = 5.0
+_FOR_EVER = 1e6
 _LIMITED_IN_JOURNAL = ("tag", "scan", "write")
 _NEVER_LIMITED = ("shelf", "config", "state", "service")
+
+
+class _Told(NamedTuple):
+    entry: Entry
+    logged: bool
+    journalled: bool
 
 
 class Reporter:
@@ -30,21 +38,25 @@ class Reporter:
         """What is failing beside the monitoring, such as the journal, and why."""
         self.recent: deque[Entry] = deque(maxlen=30)
         self.before_flush: Callable[[], None] = lambda: None
+        self.on_journalled: list[Callable[[], None]] = []
+        """Called from the thread, when entries have reached the disk."""
         self._loop = asyncio.get_running_loop()
         self._flush_due = False
-        self._told: deque[tuple[Entry, bool]] = deque(maxlen=MOST_WAITING)
-        self._flushed: deque[tuple[Entry, bool]] = deque(maxlen=MOST_WAITING)
+        self._told: deque[_Told] = deque(maxlen=MOST_WAITING)
+        self._flushed: deque[_Told] = deque(maxlen=MOST_WAITING)
         self._unwritten: deque[Entry] = deque(maxlen=MOST_WAITING)
         self._jobs: dict[str, Callable[[], None]] = {}
         self._waiting: deque[Future[None]] = deque()
-        self._throttle, self._retry_at = Throttle(), 0.0
-        self._wake, self._closing = threading.Event(), False
+        self._throttle = Throttle()
+        self._retry_at = 0.0
+        self._wake = threading.Event()
+        self._closing = False
         self._thread = threading.Thread(target=self._work, name="journal", daemon=True)
         self._thread.start()
 
-    def tell(self, entry: Entry, logged: bool = True) -> None:
+    def tell(self, entry: Entry, logged: bool = True, journalled: bool = True) -> None:
         """From any thread."""
-        self._told.append((entry, logged))
+        self._told.append(_Told(entry, logged, journalled))
         if not self._flush_due:
             self._flush_due = True
             with suppress(RuntimeError):
@@ -70,11 +82,13 @@ class Reporter:
         done.set_running_or_notify_cancel()
         self._waiting.append(done)
         self._wake.set()
-        return bool((await asyncio.wait([asyncio.wrap_future(done)], timeout=patience))[0])
+        finished, _ = await asyncio.wait([asyncio.wrap_future(done)], timeout=patience)
+        return bool(finished)
 
     async def close(self, patience: float) -> None:
         self._flush()
-        self._retry_at, self._closing = 0.0, True
+        self._retry_at = 0.0
+        self._closing = True
         self._wake.set()
         end = time.monotonic() + patience
         while self._thread.is_alive() and time.monotonic() < end:
@@ -111,19 +125,24 @@ class Reporter:
         self.condition(name, "")
         return True
 
-    def _record(self, told: list[tuple[Entry, bool]], last: bool) -> None:
+    def _record(self, told: list[_Told], last: bool) -> None:
         now = time.monotonic()
-        shown = self._throttle.released(now + 1e6 * last)
-        kept = [entry for entry in shown if entry.kind in _LIMITED_IN_JOURNAL]
-        for entry, logged in told:
+        shown = self._throttle.released(now + _FOR_EVER if last else now)
+        self._unwritten.extend(entry for entry in shown if entry.kind in _LIMITED_IN_JOURNAL)
+        for entry, logged, journalled in told:
             admitted = logged and (entry.kind in _NEVER_LIMITED or self._throttle.admits(entry, now))
-            shown += [entry] * admitted
-            kept += [entry] * (admitted or entry.kind not in _LIMITED_IN_JOURNAL)
-        self._unwritten.extend(kept)
+            if admitted:
+                shown.append(entry)
+            held_back = logged and not admitted and entry.kind in _LIMITED_IN_JOURNAL
+            if journalled and not held_back:
+                self._unwritten.append(entry)
 
         def write() -> None:
-            shown[:0] = self.journal.append(self._unwritten)
+            news_of_the_journal = self.journal.append(self._unwritten)
+            shown[:0] = news_of_the_journal
             self._unwritten.clear()
+            for listener in list(self.on_journalled):
+                listener()
 
         if self._unwritten and now >= self._retry_at and not self._attempt("journal", write):
             self._retry_at = now + RETRY
