@@ -8,6 +8,7 @@ import typer
 
 from offnominal import __version__
 from offnominal.errors import UserError
+from offnominal.service.log import log_fatal
 
 COMMANDS: dict[str, str] = {
     "demo": "demo",
@@ -56,10 +57,10 @@ def main() -> None:
     try:
         app(prog_name="offnominal")
     except UserError as error:
-        print(error, file=sys.stderr)
+        log_fatal(str(error))
         sys.exit(error.exit_code)
     except OSError as error:
-        print(f"{error.filename}: {error.strerror}" if error.filename else error, file=sys.stderr)
+        log_fatal(f"{error.filename}: {error.strerror}" if error.filename else str(error))
         sys.exit(1)
     except SystemExit as stop:
         # The parser's own code for a misspelt option is 2; ours are 0, 1, 65 and 78.

@@ -13,11 +13,15 @@ from offnominal.commands.options import duration
 from offnominal.errors import UserError, suggestion
 
 _WHICH = "The agent's configuration. It may be left out with --state-dir, or where there is only one agent."
-WhichAgent = Annotated[Path | None, typer.Argument(metavar="CONFIG", help=_WHICH, show_default=False)]
+WhichAgent = Annotated[
+    Path | None, typer.Argument(metavar="CONFIG", help=_WHICH, show_default=False, readable=False)
+]
 WhichAlarm = Annotated[
     list[str], typer.Argument(metavar="[CONFIG] ALARM", help=f"{_WHICH} Then the alarm's name.")
 ]
-StateDir = Annotated[Path | None, typer.Option(metavar="DIR", help="As it was given to `run`.")]
+StateDir = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="As it was given to `run`.", readable=False)
+]
 MOST_ROWS = 30
 
 
@@ -31,7 +35,7 @@ def _say(line: str) -> None:
 def _print_rows(rows: Sequence[Sequence[str]], right: Sequence[bool]) -> None:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
-        cells = [(str.rjust if r else str.ljust)(c, w) for c, w, r in zip(row, widths, right, strict=True)]
+        cells = [c.rjust(w) if r else c.ljust(w) for c, w, r in zip(row, widths, right, strict=True)]
         _say("  ".join(cells).rstrip())
 
 
@@ -50,7 +54,8 @@ def status(
         print(json.dumps(view, indent=2))
         return
     _say(f"{view['config']}: {summary(view)}, process {view['pid']}")
-    _say(f"State in {view['state_dir']}" + f", status page at {view['http']}" * bool(view["http"]))
+    page = f", status page at {view['http']}" if view["http"] else ""
+    _say(f"State in {view['state_dir']}{page}")
     for problem in view["problems"]:
         for line in f"Problem: {problem}".splitlines():
             _say(line)
@@ -103,7 +108,7 @@ def events(
             print(json.dumps({"time": "", **fields} | {"time": f"{at:%Y-%m-%dT%H:%M:%S.%f}Z"}))
         else:
             stamp = at.astimezone().isoformat(" ", "milliseconds")
-            words = [entry.message * (entry.state in ("active", "shelved")), entry.detail]
+            words = [entry.message, entry.detail] if entry.state in ("active", "shelved") else [entry.detail]
             subject = f"{entry.kind:10}  {entry.name:{min(width, 32)}}  {entry.state:10}"
             _say(f"{stamp}  {subject}  {': '.join(filter(None, words))}".rstrip())
     if not entries and not as_json:

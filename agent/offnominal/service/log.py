@@ -38,6 +38,13 @@ class _Format(logging.Formatter):
         return f"{self.formatTime(record, '%Y-%m-%d %H:%M:%S')} {one_line(record.getMessage())}"
 
 
+def log_fatal(text: str) -> None:
+    """Why a command ends, on as many lines as it takes."""
+    prefix = f"<{_PRIORITIES[logging.ERROR]}>" if _goes_to_journald() else ""
+    for line in text.split("\n"):
+        print(f"{prefix}{line}", file=sys.stderr)
+
+
 def start_logging() -> None:
     handler, formatter = logging.StreamHandler(sys.stderr), _Format()
     formatter.journald = _goes_to_journald()

@@ -126,10 +126,13 @@ async def test_the_page_updates_itself_loads_nothing_else_and_shows_when_it_is_o
             await until(
                 lambda: value("[...document.querySelectorAll('.line')].some(p => p.getTotalLength() > 0)")
             )
+            await b.command("shelve", "plant.yaml", "high", "--for", "1h")
+            await until(lambda: value("document.querySelector('.tile.shelved b')?.innerText == '1'"))
             assert set(await value("performance.getEntriesByType('resource').map(r => r.name)")) == {url}
             assert await browser("/se/log", type="browser") == []
             assert await value("document.getElementById('lost').hidden")
         await until(lambda: value("document.getElementById('lost').offsetHeight > 0"))
+        assert await value("document.title") == "⚠ No answer: plant · offnominal"
 
 
 @asynchronous

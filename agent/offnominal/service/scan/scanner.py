@@ -53,6 +53,8 @@ class _Source:
     """The present cycle, where that found it busy. It may still join it, until the next tick."""
     late: bool = False
     """Its last answer was late. No row waits for it until it has been on time again."""
+    silent: bool = False
+    """The first read to be late has not ended. The link may be dead, and not know it yet."""
 
 
 class Scanner:
@@ -72,6 +74,7 @@ class Scanner:
             )
             for c, own in columns.items()
         ]
+        self.connections = list(columns)
         # With one connection nobody else is kept waiting, and a late row is better than an empty one.
         alone = len(self._sources) == 1
         self.patience = max(
@@ -91,6 +94,10 @@ class Scanner:
                 slow if source.late and source.link.connected else source.reader.problems()
             ).items():
                 yield self.tags[source.columns[i]], problem
+
+    def silent(self) -> list[str]:
+        """The connections that were answering, and have fallen silent."""
+        return [source.link.name for source in self._sources if source.silent]
 
     def on_time(self, now: float) -> bool:
         return now - self.timing.completed_at < 2 * self.period + self.patience + 1
@@ -141,6 +148,7 @@ class Scanner:
             began = self._loop.time()
             values = await source.reader.read()
             took = self._loop.time() - began
+            source.silent = False
             if cycle.open and cycle.tick == tick:
                 cycle.row[0, source.columns] = values
                 cycle.waiting.discard(source)
@@ -203,6 +211,8 @@ class Scanner:
             if cycle.waiting and now < self._due(cycle.tick) + self.patience:
                 return
             for source in cycle.waiting:
+                if not source.late:
+                    source.silent = True
                 source.late = True
             cycle.waiting.clear()
             cycle.open = False

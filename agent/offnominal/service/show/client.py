@@ -29,11 +29,12 @@ def address_in(folder: Path) -> Iterator[str]:
 
 
 def ask(folder: Path, command: str, **arguments: object) -> Any:
+    request = {"command": command, "sudo_user": os.environ.get("SUDO_USER"), **arguments}
     try:
         with socket.socket(socket.AF_UNIX) as channel, address_in(folder) as address:
             channel.settimeout(PATIENCE)
             channel.connect(address)
-            channel.sendall(json.dumps({"command": command, **arguments}).encode() + b"\n")
+            channel.sendall(json.dumps(request).encode() + b"\n")
             with channel.makefile("rb") as replies:
                 reply = json.loads(replies.readline())
     except (FileNotFoundError, ConnectionRefusedError):

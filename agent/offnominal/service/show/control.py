@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import os
 import pwd
 import socket
 import struct
@@ -62,7 +63,7 @@ async def _answer(supervisor: Supervisor, request: Any, writer: asyncio.StreamWr
     if request["command"] == "status":
         return view(supervisor)
     # Looking up a name may go out to a directory server.
-    user = await in_thread(partial(_user_name, writer.get_extra_info("socket")))
+    user = await in_thread(partial(_user_name, writer.get_extra_info("socket"), request.get("sudo_user")))
     shelves, alarm = supervisor.saver.shelves, str(request["alarm"])
     if request["command"] == "shelve":
         shelves.shelve(alarm, float(request["seconds"]), str(request["reason"])[:200], user)
@@ -76,10 +77,16 @@ async def _answer(supervisor: Supervisor, request: Any, writer: asyncio.StreamWr
     return {"until": shelf and shelf.until, "saved": saved}
 
 
-def _user_name(peer: socket.socket) -> str:
-    with suppress(OSError, AttributeError):
+def _user_name(peer: socket.socket, sudo_user: object) -> str:
+    """The kernel vouches for the account. Only one that could edit the journal may say who is behind it."""
+    try:
         _, uid, _ = struct.unpack("iII", peer.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))
-        with suppress(KeyError):
-            return pwd.getpwuid(uid).pw_name
-        return f"user {uid}"
-    return "an unknown user"
+    except (OSError, AttributeError):
+        return "an unknown user"
+    try:
+        account = pwd.getpwuid(uid).pw_name
+    except KeyError:
+        account = f"user {uid}"
+    if sudo_user and sudo_user != account and uid in (0, os.getuid()):
+        return f"{str(sudo_user)[:64]} (as {account}, through sudo)"
+    return account

@@ -9,6 +9,8 @@ async function refresh() {
   } catch {
     // A page that has stopped updating must not look like a healthy plant.
     lost = true;
+    // The tab may be all that is seen of it, and its count of alarms is old.
+    document.title = `⚠ No answer: ${document.querySelector("h1").textContent} · offnominal`;
   }
   document.getElementById("lost").hidden = !lost;
   setTimeout(refresh, 2000);

@@ -1,5 +1,6 @@
 """A view as tables of words, for the terminal and the page alike."""
 
+import math
 import time
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -12,16 +13,18 @@ from offnominal.settings import format_duration
 class Table:
     title: str
     header: list[str]
-    """The second column is a state. A heading that starts with > belongs to a column of numbers."""
+    """A column headed State holds one of the agent's states. One that starts with > holds numbers."""
     rows: list[list[str]]
 
 
-def moment(at: float | None) -> str:
-    return "" if at is None else time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(at))
+def moment(at: float | None, with_zone: bool = False) -> str:
+    if at is None:
+        return ""
+    return time.strftime("%Y-%m-%d %H:%M:%S %Z" if with_zone else "%Y-%m-%d %H:%M:%S", time.localtime(at))
 
 
 def number(value: float | None) -> str:
-    if value is None or value != value:
+    if value is None or math.isnan(value):
         return "–"
     return f"{value:.0f}" if 1e5 <= abs(value) < 1e12 else f"{value:.5g}"
 
@@ -34,7 +37,22 @@ def summary(view: Mapping[str, Any]) -> str:
 def _note(alarm: Mapping[str, Any]) -> str:
     if alarm["state"] == "shelved":
         return ": ".join(filter(None, [f"until {moment(alarm['shelved_until'])}", alarm["shelved_because"]]))
-    return ": ".join(filter(None, [alarm["message"] * (alarm["state"] == "active"), alarm["detail"]]))
+    if alarm["state"] == "active":
+        # An agent of an earlier release gives no explanation but that of the moment it was raised.
+        return ": ".join(filter(None, [alarm["message"], alarm.get("explanation") or alarm["detail"]]))
+    return str(alarm["detail"])
+
+
+def _amount(hint: Mapping[str, Any]) -> str:
+    if hint["value"] is None:
+        return number(None)
+    return f"{number(hint['value'])} {hint['unit']}".strip()
+
+
+def _output_state(output: Mapping[str, Any]) -> str:
+    if output["problem"]:
+        return "failed"
+    return "waiting" if output["value"] is None else "written"
 
 
 def _milliseconds(seconds: float) -> str:
@@ -57,7 +75,7 @@ def tables(view: Mapping[str, Any]) -> Iterator[Table]:
             [
                 name,
                 hint["state"],
-                f"{number(hint['value'])} {hint['unit'] * (hint['value'] is not None)}".strip(),
+                _amount(hint),
                 " to ".join(map(number, hint["limits"] or ())),
                 moment(hint["since"]),
             ]
@@ -65,11 +83,19 @@ def tables(view: Mapping[str, Any]) -> Iterator[Table]:
         ],
     )
     yield Table(
+        "Modes and causes",
+        ["Signal", "Says"],
+        [[name, found["meaning"] or "unknown"] for name, found in view.get("diagnoses", {}).items()],
+    )
+    links = list(view["connections"].items())
+    if view.get("mqtt"):
+        links.append(("MQTT broker", view["mqtt"]))
+    yield Table(
         "Connections",
         ["Connection", "State", "Peer", ">Sessions", ""],
         [
             [name, "up" if c["up"] else "down", c["peer"], f"{c['sessions']:,}", c["problem"]]
-            for name, c in view["connections"].items()
+            for name, c in links
         ],
     )
     yield Table(
@@ -92,7 +118,7 @@ def tables(view: Mapping[str, Any]) -> Iterator[Table]:
     outputs = [
         [
             label,
-            "failed" if o["problem"] else "waiting" if o["value"] is None else "written",
+            _output_state(o),
             number(o["value"]),
             o["to"],
             o["problem"],

@@ -1,18 +1,27 @@
 """The recent course of the signals that matter most, for the status page."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from offnominal.config import Config
+from offnominal.blocks.base import Expectation
 from offnominal.engine import Engine
 from offnominal.formula import Formula
 from offnominal.service.agent import Agent
+from offnominal.service.show.signals import codes_of, diagnoses_of, expectations_of, units_of
 from offnominal_kernels import Floats
 
 POINTS, MOST_SIGNALS = 600, 24
+
+
+@dataclass(frozen=True)
+class Expected:
+    values: Floats
+    below: float
+    above: float
+    """How far the band reaches either side. Infinite where there is no limit."""
 
 
 @dataclass(frozen=True)
@@ -23,7 +32,12 @@ class Trend:
     limits: list[float]
     """At which alarms come."""
     step: float
-    """Seconds between values, on the plant's clock."""
+    """Seconds between values."""
+    end: float
+    """The time of the last value. Both are by the wall clock, as the journal's times are."""
+    codes: Mapping[int, str] | None = None
+    """What its values stand for, if it is no quantity."""
+    expected: Expected | None = None
 
 
 def _limits(formula: Formula) -> Iterator[tuple[str, float]]:
@@ -37,23 +51,41 @@ def _limits(formula: Formula) -> Iterator[tuple[str, float]]:
             yield operands["load"], operands["constant"]
 
 
-def _chosen(config: Config) -> list[str]:
+def _chosen(engine: Engine) -> list[str]:
+    """The most telling first. No kind takes all the places."""
+    config, share = engine.config, MOST_SIGNALS // 3
     watched = [name for alarm in config.alarms.values() for name in alarm.when.names]
-    values = [hint.value for hint in config.hints.values()] + [
-        entry.value for entry in config.publish.values()
+    measured = [expectation.signal for _, expectation in expectations_of(engine)]
+    formulas = [entry.value for entry in config.hints.values()]
+    formulas += [entry.value for entry in config.publish.values()]
+    used = [name for formula in formulas for name in formula.names]
+    in_order = [
+        *list(config.hints)[:share],
+        *watched[:share],
+        *measured[:share],
+        *diagnoses_of(engine)[:share],
+        *watched,
+        *measured,
+        *used,
+        *config.tags,
     ]
-    used = [name for value in values for name in value.names]
-    names = dict.fromkeys([*list(config.hints)[: MOST_SIGNALS // 3], *watched, *used, *config.tags])
-    return [name for name in names if name not in config.alarms][:MOST_SIGNALS]
+    return [name for name in dict.fromkeys(in_order) if name not in config.alarms][:MOST_SIGNALS]
 
 
 class Trends:
     def __init__(self) -> None:
         self._engine: Engine | None = None
-        self._names: list[str] = []
+        self._shown: list[str] = []
+        self._kept: list[str] = []
+        """The columns of `_values`: those shown, and what they are expected to read."""
         self._values = np.empty((POINTS, 0))
         self._limits: dict[str, list[float]] = {}
-        self._count, self._interval, self._speed, self._due = 0, 0.0, 1.0, 0.0
+        self._expected: dict[str, tuple[str, Expectation]] = {}
+        self._units: dict[str, str] = {}
+        self._codes: dict[str, Mapping[int, str]] = {}
+        self._count = 0
+        self._interval = 0.0
+        self._due = 0.0
 
     def sample(self, agent: Agent) -> float:
         """Returns the seconds after which it wants to be called again."""
@@ -63,37 +95,51 @@ class Trends:
         while self._due <= now:
             on_time = now - self._due < max(self._interval, 1.0)
             self._values[self._count % POINTS] = agent.engine.latest[self._columns] if on_time else np.nan
-            self._count, self._due = (
-                self._count + 1,
-                max(self._due, now - POINTS * self._interval) + self._interval,
-            )
+            self._count += 1
+            self._due = max(self._due, now - POINTS * self._interval) + self._interval
         return min(self._due - now, 2.0)
 
     def recent(self) -> list[Trend]:
-        if self._engine is None:
-            return []
-        config, rows = self._engine.config, np.arange(max(0, self._count - POINTS), self._count) % POINTS
-        units = {
-            name: e.unit for name in self._names if (e := config.tags.get(name) or config.hints.get(name))
-        }
-        step = self._interval * self._speed
-        return [
-            Trend(name, units.get(name, ""), self._values[rows, i], self._limits.get(name, []), step)
-            for i, name in enumerate(self._names)
-        ]
+        rows = np.arange(max(0, self._count - POINTS), self._count) % POINTS
+        values = dict(zip(self._kept, self._values[rows].T, strict=True))
+        end = time.time() - time.monotonic() + self._due - self._interval
+        trends = []
+        for name in self._shown:
+            expected = None
+            if name in self._expected:
+                signal, expectation = self._expected[name]
+                expected = Expected(values[signal], expectation.below, expectation.above)
+            unit, limits = self._units.get(name, ""), self._limits.get(name, [])
+            codes = self._codes.get(name)
+            trends.append(Trend(name, unit, values[name], limits, self._interval, end, codes, expected))
+        return trends
 
     def _follow(self, agent: Agent) -> None:
-        self._engine, self._speed, names = agent.engine, agent.clock.speed, _chosen(agent.config)
+        self._engine = engine = agent.engine
+        self._shown = _chosen(engine)
+        self._units, self._codes = units_of(engine), codes_of(engine)
+        self._expected = {
+            expectation.signal: (signal, expectation)
+            for signal, expectation in expectations_of(engine)
+            if expectation.signal in self._shown
+        }
         fastest = min(scan.period for scan in agent.config.scans.values())
-        interval = max(min(max(fastest, 1.0), 3600.0) / self._speed, 0.1)
-        values = np.full((POINTS, len(names)), np.nan)
+        interval = max(min(max(fastest, 1.0), 3600.0) / agent.clock.speed, 0.1)
         if interval != self._interval:
-            self._count, self._interval, self._due = 0, interval, time.monotonic()
-        for i, name in enumerate(names):
-            if self._count and name in self._names:
-                values[:, i] = self._values[:, self._names.index(name)]
-        self._names, self._values, self._limits = names, values, {}
-        self._columns = np.array([agent.engine.columns[name] for name in names], dtype=np.intp)
+            self._count = 0
+            self._interval = interval
+            self._due = time.monotonic()
+        self._keep(list(dict.fromkeys([*self._shown, *(signal for signal, _ in self._expected.values())])))
+        self._columns = np.array([engine.columns[name] for name in self._kept], dtype=np.intp)
+        self._limits = {}
         for alarm in agent.config.alarms.values():
             for name, limit in _limits(alarm.when):
                 self._limits.setdefault(name, []).append(limit)
+
+    def _keep(self, names: list[str]) -> None:
+        """What was kept before a reload keeps its past."""
+        values = np.full((POINTS, len(names)), np.nan)
+        for i, name in enumerate(names):
+            if self._count and name in self._kept:
+                values[:, i] = self._values[:, self._kept.index(name)]
+        self._kept, self._values = names, values

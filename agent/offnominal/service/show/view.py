@@ -9,6 +9,7 @@ from typing import Any
 
 from offnominal import __version__
 from offnominal.service.remember.history.wording import some_of
+from offnominal.service.show.signals import codes_of, diagnoses_of
 from offnominal.service.supervisor import Supervisor
 
 View = dict[str, Any]
@@ -35,6 +36,7 @@ def view(supervisor: Supervisor) -> View:
         "state_dir": str(supervisor.folder.absolute()),
         "saved_at": supervisor.saver.saved_at,
         "http": supervisor.page,
+        "mqtt": supervisor.broker() if supervisor.broker else None,
         "problems": list(problems(supervisor)),
         "connections": {
             name: {
@@ -61,13 +63,9 @@ def view(supervisor: Supervisor) -> View:
             for name, scan in agent.poller.scans.items()
         },
         "bad_tags": dict(supervisor.changes.bad_tags),
-        "alarms": dict(
-            sorted(
-                _alarms(supervisor),
-                key=lambda a: (_URGENCY[a[1]["state"]], _PRIORITIES.index(a[1]["priority"])),
-            )
-        ),
+        "alarms": dict(sorted(_alarms(supervisor), key=_urgency)),
         "hints": dict(_hints(supervisor)),
+        "diagnoses": dict(_diagnoses(supervisor)),
         "outputs": {
             slot.output.label: {
                 "to": f"{slot.output.target.connection} {slot.output.target.address.describe()}",
@@ -112,12 +110,18 @@ def problems(supervisor: Supervisor) -> Iterator[str]:
         yield f"The last reload was refused: {supervisor.refusal}"
 
 
+def _urgency(named: tuple[str, View]) -> tuple[int, int]:
+    _, alarm = named
+    return _URGENCY[alarm["state"]], _PRIORITIES.index(alarm["priority"])
+
+
 def _alarms(supervisor: Supervisor) -> Iterator[tuple[str, View]]:
-    shelves = supervisor.saver.shelves.listed()
+    engine, shelves = supervisor.agent.engine, supervisor.saver.shelves.listed()
     for name, alarm in supervisor.agent.config.alarms.items():
         last, shelf = supervisor.changes.since.get(name), shelves.get(name)
+        state = "shelved" if shelf else engine.state_of(name)
         yield name, {
-            "state": "shelved" if shelf else supervisor.agent.engine.state_of(name),
+            "state": state,
             "priority": alarm.priority,
             "since": last.time if last else None,
             "message": alarm.message,
@@ -126,6 +130,15 @@ def _alarms(supervisor: Supervisor) -> Iterator[tuple[str, View]]:
             "shelved_until": shelf.until if shelf else None,
             "shelved_because": shelf.reason if shelf else "",
         }  # fmt: skip
+
+
+def _diagnoses(supervisor: Supervisor) -> Iterator[tuple[str, View]]:
+    engine = supervisor.agent.engine
+    codes = codes_of(engine)
+    for name in diagnoses_of(engine):
+        value = float(engine.latest[engine.columns[name]])
+        code = round(value) if math.isfinite(value) else None
+        yield name, {"code": code, "meaning": None if code is None else codes[name].get(code, str(code))}
 
 
 def _hints(supervisor: Supervisor) -> Iterator[tuple[str, View]]:

@@ -1,3 +1,4 @@
+import asyncio
 import logging
 import os
 import subprocess
@@ -10,6 +11,7 @@ from offnominal.service.remember.history.throttle import Throttle
 from offnominal.service.remember.history.wording import lines
 from tests.connections.support import asynchronous
 from tests.live import eventually
+from tests.peers.proxy import swallow
 from tests.service.bench import bench
 
 
@@ -40,6 +42,47 @@ async def test_a_lost_link_is_one_line_however_many_alarms_it_blinds(tmp_path, l
             " ".join(line.split()[:4]) for line in logged.messages if line.startswith(("Al", "Con", "Tag"))
         ]
         assert said == ["Connection plc is down:", "Connection plc is up:"]
+
+
+@asynchronous
+async def test_a_link_that_is_cut_in_silence_is_one_line_too(tmp_path, logged, monkeypatch):
+    monkeypatch.setattr("offnominal.service.supervisor.TRACKING", 0)
+    monkeypatch.setattr("offnominal.service.remember.history.changes.WINDOW", 1.5)
+    async with bench(tmp_path) as b:
+        b.plant["scans"]["main"]["poll"] = "250 ms"
+        b.plant["connections"]["plc"]["timeout"] = "2 s"
+        for entry in [*b.plant["alarms"].values(), *b.plant["hints"].values()]:
+            del entry["unknown_delay"]
+        async with b.service() as service:
+            await b.holds("alarms.high.write_valid", 1)
+            await service.supervisor.reporter.settled(60)
+            logged.clear()
+            b.line.spoil = swallow
+            await b.journalled("connection", "down")
+            await b.journalled("hint", "unknown")
+            await asyncio.sleep(0.5)
+            await service.supervisor.reporter.settled(60)
+            said = [line.partition(":")[0] for line in logged.messages]
+            b.line.cut()
+    assert said == ["Connection plc is down"]
+
+
+@asynchronous
+async def test_what_went_unknown_in_a_silence_that_ends_is_logged_after_all(tmp_path, logged):
+    answer = asyncio.Event()
+
+    async def hold(reply):
+        await answer.wait()
+        return reply
+
+    async with bench(tmp_path, alarms={"high": {"when": "level > 50"}}) as b, b.service():
+        await b.journalled("alarm", "active")
+        b.line.spoil = hold
+        await eventually(lambda: b.events("alarm")[-1].state == "unknown")
+        logged.clear()
+        answer.set()
+        await eventually(lambda: "Alarm high is active" in logged.messages)
+    assert logged.messages.index("Alarm high is unknown") < logged.messages.index("Alarm high is active")
 
 
 @asynchronous

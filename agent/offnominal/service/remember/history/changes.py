@@ -4,6 +4,7 @@ import math
 import time
 from collections import Counter
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from offnominal.engine import Event
 from offnominal.service.agent import Agent
 from offnominal.service.remember.history.flight import FlightRecorder
 from offnominal.service.remember.history.journal import Entry
+from offnominal.service.remember.history.outages import Outages
 from offnominal.service.remember.history.reporter import Reporter
 from offnominal.service.remember.state.saver import StateSaver
 from offnominal.service.scan.scanner import Scanner
@@ -24,9 +26,22 @@ LATE, ON_TIME = 0.02, 0.005
 """The shares of a window's ticks that are missed when a scan starts, and stops, to count as late."""
 
 
+class _Count(NamedTuple):
+    """A scan's counters at the start of a window."""
+
+    scan: Scanner
+    time: float
+    ticks: int
+    missed: int
+
+
 class ChangeTracker:
     def __init__(self, agent: Agent, reporter: Reporter, saver: StateSaver, flights: FlightRecorder) -> None:
-        self._agent, self._tell, self._saver, self._flights = agent, reporter.tell, saver, flights
+        self._agent = agent
+        self._tell = reporter.tell
+        self._saver = saver
+        self._flights = flights
+        self._outages = Outages(agent, reporter)
         self.bad_tags: dict[str, str] = {}
         self.late: set[str] = set()
         self.since: dict[str, Entry] = {}
@@ -34,11 +49,9 @@ class ChangeTracker:
         self.activations: Counter[str] = Counter()
         self._standing: set[str] = set()
         """Alarms that are active, or were when last known. Coming back as active is no new activation."""
-        self._explained: set[tuple[str, str]] = set()
-        """What went unknown with its connection, whose own lines say all there is to say."""
-        self._outages: dict[str, str] = {}
+        self._last_link_problems: dict[str, str] = {}
         self._suspects: dict[str, str] = {}
-        self._counts: dict[str, tuple[Scanner, float, int, int]] = {}
+        self._counts: dict[str, _Count] = {}
         self._stalled: set[str] = set()
         self._good_at: dict[str, float] = {}
         self.reloaded()
@@ -66,24 +79,30 @@ class ChangeTracker:
         if link.connected:
             self._tell(Entry("connection", link.name, "up", detail=peer))
         else:
-            self._outages[link.name] = link.problem
+            self._last_link_problems[link.name] = link.problem
+            self._outages.lost(link.name)
+            # The ticks that were missed while waiting for it are part of the outage.
+            for name, scan in self._agent.poller.scans.items():
+                if link.name in scan.connections:
+                    self._counts.pop(name, None)
             self._tell(Entry("connection", link.name, "down", detail=f"{peer}: {link.problem}"))
 
     def write(self, slot: Slot) -> None:
-        entry = Entry("write", slot.output.label, "failed" if slot.problem else "normal", detail=slot.problem)
-        self._tell(entry)
+        output = slot.output
+        if slot.problem:
+            entry = Entry("write", output.label, "failed", detail=slot.problem)
+            self._outages.failure(entry, [output.target.connection])
+        else:
+            self._outages.recovery(Entry("write", output.label, "normal"), is_news=False)
 
     def event(self, event: Event) -> None:
         # The journal keeps to the wall clock, which a simulated plant's time outruns.
         at = event.time if self._agent.clock.speed == 1 else time.time()
         entry = Entry(event.kind, event.name, event.state, event.priority, event.message, event.detail, at)
-        subject, logged = (event.kind, event.name), True
-        if event.state == "unknown" and self._is_cut_off(event):
-            self._explained.add(subject)
-            logged = False
-        elif subject in self._explained:
-            self._explained.remove(subject)
-            logged = (event.state == "active") != (event.name in self._standing)
+        if event.state == "unknown":
+            self._outages.failure(entry, self._connections_behind(event))
+        else:
+            self._outages.recovery(entry, is_news=(event.state == "active") != (event.name in self._standing))
         if event.kind != "block":
             self.since[event.name] = entry
         if event.state == "active" and event.name not in self._standing:
@@ -92,14 +111,11 @@ class ChangeTracker:
             self._flights.raised(event.name, self._saver.layout.behind[f"alarm:{event.name}"][0])
         elif event.state in ("normal", "suppressed"):
             self._standing.discard(event.name)
-        self._tell(entry, logged)
 
-    def _is_cut_off(self, event: Event) -> bool:
-        links, sources = self._agent.poller.links, self._agent.config.sources
-        if all(link.connected for link in links.values()):
-            return False
-        tags = self._saver.layout.behind[f"{event.kind}:{event.name}"][0]
-        return any(not links[sources[tag].connection].connected for tag in tags if tag in sources)
+    def _connections_behind(self, event: Event) -> set[str]:
+        sources = self._agent.config.sources
+        tags, _ = self._saver.layout.behind[f"{event.kind}:{event.name}"]
+        return {sources[tag].connection for tag in tags if tag in sources}
 
     def tend(self, now: float) -> None:
         """Called about once a second."""
@@ -108,6 +124,7 @@ class ChangeTracker:
                 self._timing(name, scan, now)
                 self.data_age(name, now)
         self._tags()
+        self._outages.check()
 
     def data_age(self, name: str, now: float) -> float | None:
         """Seconds since the scan last got a good value, give or take a few polls."""
@@ -129,29 +146,44 @@ class ChangeTracker:
         return "late" if name in self.late else "running"
 
     def _timing(self, name: str, scan: Scanner, now: float) -> None:
-        timing = scan.timing
-        if (stalled := not scan.on_time(now)) != (name in self._stalled):
-            self._stalled ^= {name}
-            self._tell(Entry("scan", name, "stalled" if stalled else "normal"))
-        counted, since, ticks, missed = self._counts.get(name, (None, 0.0, 0, 0))
-        if counted is scan:
-            ticks, missed = timing.ticks - ticks, timing.missed - missed
-            if now - since < WINDOW or not ticks:
-                return
-            if (late := missed > ticks * (ON_TIME if name in self.late else LATE)) != (name in self.late):
-                self.late ^= {name}
-                detail = f"{missed:,} of {ticks:,} in {format_duration(round(now - since))}"
-                self._tell(Entry("scan", name, "late" if late else "normal", detail=detail * late))
-        self._counts[name] = scan, now, timing.ticks, timing.missed
+        if not scan.on_time(now) and name not in self._stalled:
+            self._stalled.add(name)
+            self._tell(Entry("scan", name, "stalled"))
+        elif scan.on_time(now) and name in self._stalled:
+            self._stalled.remove(name)
+            self._tell(Entry("scan", name, "normal"))
+
+        start, end = self._counts.get(name), _Count(scan, now, scan.timing.ticks, scan.timing.missed)
+        if start is None or start.scan is not scan:
+            self._counts[name] = end
+        elif now - start.time >= WINDOW and end.ticks > start.ticks and not scan.silent():
+            self._judge_window(name, start, end)
+            self._counts[name] = end
+
+    def _judge_window(self, name: str, start: _Count, end: _Count) -> None:
+        ticks, missed = end.ticks - start.ticks, end.missed - start.missed
+        if name not in self.late and missed > ticks * LATE:
+            self.late.add(name)
+            detail = f"{missed:,} of {ticks:,} in {format_duration(round(end.time - start.time))}"
+            self._tell(Entry("scan", name, "late", detail=detail))
+        elif name in self.late and missed <= ticks * ON_TIME:
+            self.late.remove(name)
+            self._tell(Entry("scan", name, "normal"))
 
     def _tags(self) -> None:
         links, sources = self._agent.poller.links, self._agent.config.sources
+        silent = self._outages.silent()
         found = dict(self._tag_problems())
         # Twice running, so that one slow reply, or a link about to be found dead, is not blamed on its tags.
-        suspects, self._suspects = self._suspects, found
+        suspects = self._suspects
+        self._suspects = {
+            tag: problem for tag, problem in found.items() if sources[tag].connection not in silent
+        }
         for tag in {**self.bad_tags, **found}:
             problem = found.get(tag, "")
-            settled = problem == suspects.get(tag, "") and links[sources[tag].connection].connected
+            connection = sources[tag].connection
+            answering = links[connection].connected and connection not in silent
+            settled = answering and problem == suspects.get(tag, "")
             if settled and problem != self.bad_tags.get(tag, ""):
                 self._tell(Entry("tag", tag, "bad" if problem else "good", detail=problem))
                 if problem:
@@ -172,7 +204,8 @@ class ChangeTracker:
             for i, tag in self._judged[name]:
                 limits, frozen = config.tags[tag].range, config.tags[tag].frozen
                 if math.isnan(values[i]):
-                    yield from [(tag, self.bad_tags[tag])] if tag in self.bad_tags else []
+                    if tag in self.bad_tags:
+                        yield tag, self.bad_tags[tag]
                 elif limits and not limits[0] <= values[i] <= limits[1]:
                     yield tag, f"outside its range of {limits[0]:g} to {limits[1]:g}"
                 elif frozen and unchanged[i] >= frozen / config.scans[name].poll - 1e-9:
@@ -180,5 +213,5 @@ class ChangeTracker:
             for tag, problem in scan.problems():
                 # A slow scan still holds the reason of an outage that has long ended.
                 connection = config.sources[tag].connection
-                if links[connection].connected and problem != self._outages.get(connection):
+                if links[connection].connected and problem != self._last_link_problems.get(connection):
                     yield tag, problem

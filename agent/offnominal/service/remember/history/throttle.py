@@ -11,7 +11,8 @@ class Allowance:
     """`burst` at once, and then one for each `interval`."""
 
     def __init__(self, burst: int, interval: float) -> None:
-        self._interval, self._credit = interval, (burst - 1) * interval
+        self._interval = interval
+        self._credit = (burst - 1) * interval
         self.full_at = 0.0
 
     def take(self, now: float) -> bool:
@@ -28,11 +29,11 @@ class Throttle:
 
     def admits(self, entry: Entry, now: float) -> bool:
         subject = entry.kind, entry.name
-        if subject not in self._held and self._allowances.setdefault(
-            subject, Allowance(BURST, INTERVAL)
-        ).take(now):
+        allowance = self._allowances.setdefault(subject, Allowance(BURST, INTERVAL))
+        if subject not in self._held and allowance.take(now):
             return True
-        self._held[subject] = entry, self._held.get(subject, (entry, 0))[1] + 1
+        _, count = self._held.get(subject, (entry, 0))
+        self._held[subject] = entry, count + 1
         return False
 
     def released(self, now: float) -> list[Entry]:
@@ -40,7 +41,7 @@ class Throttle:
         found = []
         for subject in [subject for subject in self._held if self._allowances[subject].take(now)]:
             entry, count = self._held.pop(subject)
-            note = f"the last of {count} changes in quick succession" * (count > 1)
+            note = f"the last of {count} changes in quick succession" if count > 1 else ""
             found.append(replace(entry, detail="; ".join(filter(None, [entry.detail, note]))))
         for subject in [subject for subject, a in self._allowances.items() if a.full_at < now]:
             del self._allowances[subject]

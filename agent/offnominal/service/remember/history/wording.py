@@ -31,11 +31,20 @@ _LEVELS = {
     **dict.fromkeys(["active", "unknown", "down", "bad", "late", "warning"], logging.WARNING),
     **dict.fromkeys(["failed", "failing", "refused", "damaged", "stalled", "crashed"], logging.ERROR),
 }
-_PLURALS = {" is ": " are ", " starts ": " start ", " works ": " work "}
+_PLURALS = {
+    " is ": " are ",
+    " starts ": " start ",
+    " works ": " work ",
+    "Alarm {}": "Alarms {}",
+    "Hint {}": "Hints {}",
+    "Block {}": "Blocks {}",
+    "Tag {}": "Tags {}",
+}
 
 
 def some_of(names: Sequence[str], most: int = 8) -> str:
-    return ", ".join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)
+    listed = ", ".join(names[:most])
+    return f"{listed} and {len(names) - most:,} more" if len(names) > most else listed
 
 
 def level_of(entry: Entry) -> int:
@@ -46,10 +55,7 @@ def sentence(entry: Entry, others: Sequence[str] = ()) -> str:
     """`others` are further names of which the same is true."""
     phrase = _PHRASES.get((entry.kind, entry.state), f"{entry.kind.capitalize()} {{}} is {entry.state}")
     if others:
-        for one, many in {
-            **_PLURALS,
-            **{f"{w} {{}}": f"{w}s {{}}" for w in ("Alarm", "Hint", "Block", "Tag")},
-        }.items():
+        for one, many in _PLURALS.items():
             phrase = phrase.replace(one, many)
     words = [phrase.format(some_of([entry.name or "Everything", *others])), _message(entry), entry.detail]
     return ": ".join(filter(None, words))
@@ -64,8 +70,7 @@ def lines(entries: Iterable[Entry]) -> Iterator[tuple[int, str]]:
     groups: dict[object, list[Entry]] = {}
     for i, entry in enumerate(entries):
         alone = entry.state == "active" or entry.kind in ("connection", "scan", "config", "service")
-        groups.setdefault(
-            i if alone else (entry.kind, entry.state, _message(entry), entry.detail), []
-        ).append(entry)
+        key = i if alone else (entry.kind, entry.state, _message(entry), entry.detail)
+        groups.setdefault(key, []).append(entry)
     for first, *rest in groups.values():
         yield level_of(first), sentence(first, [entry.name for entry in rest])
