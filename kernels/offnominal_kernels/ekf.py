@@ -1,9 +1,11 @@
-"""The extended Kalman filter of dx/dt = f(x, u), y = h(x, u): n states, p inputs and m measurements."""
+"""The extended Kalman filter of dx/dt = f(x, u), y = h(x, u). `ekf_table` names its parts."""
 
 import math
+from typing import NamedTuple
 
-from offnominal_kernels import Floats, Ints, kernel
-from offnominal_kernels.integration import (
+from offnominal_kernels import Floats, Ints, kernel, step
+from offnominal_kernels.covariance import absorb, project
+from offnominal_kernels.ekf_table import (
     BAD_MEASUREMENT,
     BAD_RATE,
     BAD_SETTING,
@@ -11,233 +13,253 @@ from offnominal_kernels.integration import (
     DERIVED,
     DISAGREES,
     DIVERGED,
+    FAULT,
+    GATE,
     MEASURE,
+    PROBATION,
     RATES,
+    RUNNING,
     SINGULAR,
     START,
-    predict,
+    Filter,
+    Model,
+    model_of,
+    unpack,
 )
-from offnominal_kernels.tape import END, FIRST, RESULTS, Code, run
-
-# `rules`. From PARAMETER on there is a flag for each state.
-PERIOD, MAX_GAP, GATE, INPUTS, PARAMETER = range(5)
-# A signal's row of `roles`. From BEARS on, whether this measurement bears on each state.
-TRAILING, NEEDED, BEARS = range(3)
-# A signal's row of `gaps`.
-LAST, AGE, REFUSED = range(3)
-# `status`.
-RUNNING, FAULT, PROBATION = range(3)
+from offnominal_kernels.gaps import alive, note, supported
+from offnominal_kernels.integration import predict
+from offnominal_kernels.linear import add_scaled, clear, clip, copy, dot, fill, first_unknown
+from offnominal_kernels.tape import Code, Program, evaluate
 
 PATIENCE = 5
 """So many refused measurements in a row mean that the model is wrong, and not the sensor."""
 SOUND_SAMPLES = 10
 """After a fault the filter must run for this long before it is believed again."""
 RUNAWAY = 1e6
-"""A state or deviation that has grown to this many times its size at the start has diverged."""
+"""A deviation that has grown to this many times the state's size at the start has diverged."""
+LENIENCE = 100
+"""The gate is so much wider at a start, since an initial value may be further off than its sigma admits."""
 
 
-@kernel
-def _start(code: Code, spans: Ints, v: Floats, rules: Floats, belief: Floats) -> int:
-    """Take the initial values. Parameters keep what they had, unless a fault has wiped it."""
-    n, at = belief.shape[1], spans[START, RESULTS]
-    run(code, spans[START, FIRST], spans[START, END], v)
-    for i in range(n):
-        if not (math.isfinite(v[at + i]) and 0 <= v[at + n + i] < math.inf):
-            return BAD_SETTING + i + 1
-    for i in range(n):
-        for j in range(n):
-            belief[i, j] = v[at + n + i] * v[at + n + i] if i == j else 0.0
-        if not (rules[PARAMETER + i] and math.isfinite(belief[n, i])):
-            belief[n, i] = v[at + i]
-        belief[n + 1, i] = RUNAWAY * (abs(v[at + i]) + v[at + n + i] + 1)
-        v[i] = belief[n, i]
-    run(code, spans[RATES, FIRST], spans[RATES, END], v)
-    for i in range(n):
-        if not math.isfinite(v[spans[RATES, RESULTS] + i]):
-            return BAD_RATE + i + 1
-    return 0
+class Outputs(NamedTuple):
+    estimates: Floats
+    """Of the states, then of the `let`s that depend on them."""
+    sigmas: Floats
+    innovations: Floats
+    nis: Floats
+    fault: Floats
 
 
-@kernel
-def _update(
-    v: Floats, at: int, gate: float, p: int, belief: Floats, gaps: Floats, work: Floats, z: Floats, y: Floats
-) -> int:
-    """Correct `belief` by z[p:], given v[at:] = [h, sigmas, H], and store the innovations and NIS in `y`.
+@step
+def _outputs(row: Floats, count: int) -> Outputs:
+    return Outputs(row[:count], row[count : 2 * count], row[2 * count : -2], row[-2:-1], row[-1:])
 
-    The measurements are taken one at a time, each in Joseph's form, which keeps P symmetric and positive.
+
+@step
+def _take_signals(f: Filter, model: Model, signals: Floats) -> tuple[bool, bool, bool]:
+    """Follow the gaps, and give the model the inputs that held since the last sample.
+
+    Returns whether the inputs of the prediction are known or bridged, whether all inputs are, and whether
+    there is any measurement.
     """
-    n, m = belief.shape[1], z.shape[0] - p
-    STEP, V, K, W = 0, 1, 2, 3
-    complete, nis, count = True, 0.0, 0
+    p = len(model.u)
+    driven, complete, heard = True, True, False
     for j in range(p):
-        complete &= z[j] == z[j]
+        before = f.gaps.last[j]
+        note(f.gaps, j, signals[j], not math.isnan(signals[j]))
+        if not alive(f.gaps, j):
+            f.gaps.last[j] = math.nan
+            driven &= not f.driving[j]
+            complete = False
+        model.u[j] = f.gaps.last[j] if f.trailing[j] or math.isnan(before) else before
+    for j in range(p, len(signals)):
+        f.gaps.age[j] += 1
+        heard |= not math.isnan(signals[j])
+    return driven, complete, heard
+
+
+@step
+def _start(program: Program, model: Model, f: Filter) -> int:
+    """Take the initial values. Parameters keep what they had, unless a fault has wiped it."""
+    n = len(f.x)
+    evaluate(program, START)
     for a in range(n):
-        work[STEP, a] = 0.0
-    for i in range(m):
-        H, r = at + 2 * m + i * n, v[at + m + i] * v[at + m + i]
-        e, s = z[p + i] - v[at + i], r
-        innovation, y[y.shape[0] - 2 - m + i] = e, math.nan
-        if z[p + i] != z[p + i]:
+        if not (math.isfinite(model.initial[a]) and 0 <= model.sigma[a] < math.inf):
+            return BAD_SETTING + a + 1
+    clear(f.P, n)
+    for a in range(n):
+        f.P[a, a] = model.sigma[a] ** 2
+        if not (f.parameter[a] and math.isfinite(f.x[a])):
+            f.x[a] = model.initial[a]
+        f.runaway[a] = RUNAWAY * (abs(model.initial[a]) + model.sigma[a] + 1)
+    copy(model.x, f.x)
+    evaluate(program, RATES)
+    undefined = first_unknown(model.rates)
+    return BAD_RATE + undefined + 1 if undefined >= 0 else 0
+
+
+@step
+def _linearise(program: Program, model: Model, f: Filter, inputs: Floats) -> None:
+    """Work out the bounds, and what the sensors should read, which no held input may stand in for."""
+    copy(model.x, f.x)
+    evaluate(program, BOUNDS)
+    copy(model.u, inputs)
+    evaluate(program, MEASURE)
+
+
+@step
+def _update(model: Model, f: Filter, measured: Floats, gate: float, out: Outputs) -> int:
+    """Correct x and P by one measurement after the other. Returns 0 or a fault's code."""
+    n, p = len(f.x), len(model.u)
+    complete = True
+    for j in range(p):
+        complete &= not math.isnan(model.u[j])
+    nis, count = 0.0, 0
+    fill(f.correction, 0.0)
+    for i in range(len(measured)):
+        out.innovations[i] = math.nan
+        if math.isnan(measured[i]):
             continue
-        defined = math.isfinite(v[at + i] + r)
-        for a in range(n):
-            total = 0.0
-            for b in range(n):
-                total += belief[a, b] * v[H + b]
-            work[V, a] = total
-            s += v[H + a] * total
-            e -= v[H + a] * work[STEP, a]
-            defined &= math.isfinite(v[H + a])
-        if not defined and complete:
-            return BAD_MEASUREMENT + i + 1
-        if not defined:
+        h, r = model.H[i * n : (i + 1) * n], model.noise[i] ** 2
+        if not math.isfinite(model.expected[i] + r) or first_unknown(h) >= 0:
+            if complete:
+                return BAD_MEASUREMENT + i + 1
             continue
+        s = project(f.P, h, f.along) + r
         if not 0 < s < math.inf:
             return SINGULAR + i + 1
+        innovation = measured[i] - model.expected[i]
         if math.isfinite(innovation):
-            y[y.shape[0] - 2 - m + i] = innovation
-        nis, count = nis + e * e / s, count + 1
+            out.innovations[i] = innovation
+        e = innovation - dot(h, f.correction)
+        nis += e * e / s
+        count += 1
         if not abs(e) <= gate * math.sqrt(s):
-            gaps[p + i, REFUSED] += 1
-            if gaps[p + i, REFUSED] >= PATIENCE:
+            f.refused[i] += 1
+            if f.refused[i] >= PATIENCE:
                 return DISAGREES + i + 1
             continue
-        gaps[p + i, REFUSED] = gaps[p + i, AGE] = 0.0
+        f.refused[i] = f.gaps.age[p + i] = 0.0
+        absorb(f.P, h, r, f.along, s, f.gain)
+        add_scaled(f.correction, e, f.gain)
         for a in range(n):
-            gain = work[K, a] = work[V, a] / s
-            work[STEP, a] += gain * e
-            # W = (I − K H) P Hᵀ − K r is zero but for rounding, which Joseph's form takes out again.
-            total = -gain * r
-            for b in range(n):
-                total += (belief[a, b] - gain * work[V, b]) * v[H + b]
-            work[W, a] = total
-        for a in range(n):
-            for b in range(a + 1):
-                belief[a, b] = (belief[a, b] - work[K, a] * work[V, b]) - work[W, a] * work[K, b]
-                belief[b, a] = belief[a, b]
-            if belief[a, a] < 0:
+            if f.P[a, a] < 0:
                 return SINGULAR + i + 1
-    for a in range(n):
-        belief[n, a] += work[STEP, a]
-    y[y.shape[0] - 2] = nis if count and nis < math.inf else math.nan
+    add_scaled(f.x, 1.0, f.correction)
+    out.nis[0] = nis if count > 0 and nis < math.inf else math.nan
     return 0
 
 
-@kernel
-def _publish(
-    code: Code, spans: Ints, v: Floats, rules: Floats, roles: Floats, belief: Floats, gaps: Floats, y: Floats
-) -> None:
-    """Store the states that the measurements still support, what is derived from them, and the deviations."""
-    n, p = belief.shape[1], int(rules[INPUTS])
-    count = (y.shape[0] - 2 - (roles.shape[0] - p)) // 2
-    for a in range(n):
-        supported, lost = False, False
-        for j in range(p, roles.shape[0]):
-            if roles[j, BEARS + a]:
-                supported |= gaps[j, AGE] <= rules[MAX_GAP]
-                lost |= gaps[j, AGE] > rules[MAX_GAP] and roles[j, NEEDED] != 0
-        y[a] = v[a] = belief[n, a] if supported and not lost else math.nan
-        y[count + a] = math.sqrt(belief[a, a]) if supported and not lost else math.nan
-    run(code, spans[DERIVED, FIRST], spans[DERIVED, END], v)
-    at = spans[DERIVED, RESULTS]
-    for i in range(count - n):
-        G, variance = at + count - n + i * n, 0.0
-        for a in range(n):
-            for b in range(n if v[G + a] != 0 else 0):
-                variance += v[G + a] * belief[a, b] * v[G + b]
-        known = math.isfinite(v[at + i])
-        y[n + i] = v[at + i] if known else math.nan
-        y[count + n + i] = math.sqrt(abs(variance)) if known and math.isfinite(variance) else math.nan
-
-
-@kernel
-def ekf(
-    code: Code,
-    spans: Ints,
-    v: Floats,
-    rules: Floats,
-    roles: Floats,
-    belief: Floats,
-    gaps: Floats,
-    status: Floats,
-    work: Floats,
-    squares: Floats,
-    x: Floats,
-    y: Floats,
-) -> None:
-    """For each row of `x` = [u, y]: predict, update, store [estimates, sigmas, innovations, NIS, fault].
-
-    belief   P, then the states, then the size at which each has diverged
-    gaps     per column of x: its last value, the samples since it was last used, and refusals in a row
-    work     5 × n, and `squares` 4 × n × n
-    """
-    n, p, low = belief.shape[1], int(rules[INPUTS]), spans[BOUNDS, RESULTS]
-    for row in range(x.shape[0]):
-        out, driven, complete, heard = y[row], True, True, False
-        for j in range(x.shape[1]):
-            before, present = gaps[j, LAST], x[row, j] == x[row, j]
-            gaps[j, AGE] += 1
-            if j >= p:
-                heard |= present
-                continue
-            if present:
-                gaps[j, LAST], gaps[j, AGE] = x[row, j], 0.0
-            elif gaps[j, AGE] > rules[MAX_GAP]:
-                gaps[j, LAST] = math.nan
-                driven &= not roles[j, NEEDED]
-                complete = False
-            v[n + j] = gaps[j, LAST] if roles[j, TRAILING] or before != before else before
-
-        fault, started = 0, status[RUNNING] == 0
-        if not started:
-            fault = predict(code, spans, v, rules[PERIOD], belief, work, squares)
-        for j in range(p):
-            v[n + j] = gaps[j, LAST]
-        if started:
-            fault = _start(code, spans, v, rules, belief)
-        # What cannot be computed for want of a signal is no fault of the model.
-        waiting = fault != 0 and (not driven or (started and fault > BAD_SETTING and not complete))
-        if started and not heard:
-            waiting = True
-        if not fault and not waiting:
-            for a in range(n):
-                v[a] = belief[n, a]
-            run(code, spans[BOUNDS, FIRST], spans[BOUNDS, END], v)
-            for j in range(p):
-                v[n + j] = x[row, j]
-            run(code, spans[MEASURE, FIRST], spans[MEASURE, END], v)
-            # An initial value may well be further off than its sigma admits.
-            gate = rules[GATE] * (100 if started else 1)
-            fault = _update(v, spans[MEASURE, RESULTS], gate, p, belief, gaps, work, x[row], out)
-            for a in range(0 if fault else n):
-                if not v[low + a] <= v[low + n + a]:
-                    fault, waiting = BAD_SETTING + a + 1, not driven
-                elif not (
-                    abs(belief[n, a]) < 1e3 * belief[n + 1, a] and belief[a, a] < belief[n + 1, a] ** 2
-                ):
-                    fault = DIVERGED + a + 1
-                else:
-                    belief[n, a] = min(max(belief[n, a], v[low + a]), v[low + n + a])
-
-        status[RUNNING] = 0.0 if fault or waiting else 1.0
-        agreed, alive = heard, False
-        for j in range(p, x.shape[1]):
-            if not status[RUNNING]:
-                gaps[j, AGE], gaps[j, REFUSED] = math.inf, 0.0
-            agreed &= gaps[j, REFUSED] == 0
-            alive |= gaps[j, AGE] <= rules[MAX_GAP]
-        if fault and not waiting:
-            # The first reason stands until the filter is sound again, so that it is reported once.
-            status[FAULT], status[PROBATION] = status[FAULT] or float(fault), SOUND_SAMPLES
-            for a in range(n):
-                belief[n, a] = math.nan
-        elif status[FAULT] and agreed and not waiting:
-            status[PROBATION] -= 1
-            if status[PROBATION] == 0:
-                status[FAULT] = 0.0
-        if waiting or status[FAULT]:
-            for j in range(out.shape[0]):
-                out[j] = math.nan
+@step
+def _confine(model: Model, f: Filter) -> int:
+    """Clip x to its bounds. Returns 0 or a fault's code."""
+    fault = 0
+    for a in range(len(f.x)):
+        if not model.low[a] <= model.high[a]:
+            fault = BAD_SETTING + a + 1
+        elif not (abs(f.x[a]) < 1e3 * f.runaway[a] and f.P[a, a] < f.runaway[a] ** 2):
+            fault = DIVERGED + a + 1
         else:
-            _publish(code, spans, v, rules, roles, belief, gaps, out)
-        out[out.shape[0] - 1] = status[FAULT] if (heard or alive or fault) and not waiting else math.nan
+            f.x[a] = clip(f.x[a], model.low[a], model.high[a])
+    return fault
+
+
+@step
+def _stop(f: Filter) -> None:
+    """It starts again at the next sample."""
+    f.status[RUNNING] = False
+    fill(f.gaps.age[len(f.trailing) :], math.inf)
+    fill(f.refused, 0.0)
+
+
+@step
+def _fail(f: Filter, fault: int) -> None:
+    # The first reason stands until the filter is sound again, so that it is reported once.
+    if not f.status[FAULT]:
+        f.status[FAULT] = fault
+    f.status[PROBATION] = SOUND_SAMPLES
+    fill(f.x, math.nan)
+    _stop(f)
+
+
+@step
+def _recover(f: Filter) -> None:
+    """Count a sample towards being believed again, unless a measurement is being refused."""
+    for i in range(len(f.refused)):
+        if f.refused[i] > 0:
+            return
+    f.status[PROBATION] -= 1
+    if f.status[PROBATION] == 0:
+        f.status[FAULT] = 0.0
+
+
+@step
+def _measured_lately(f: Filter) -> bool:
+    lately = False
+    for j in range(len(f.trailing), len(f.gaps.age)):
+        lately |= alive(f.gaps, j)
+    return lately
+
+
+@step
+def _publish(program: Program, model: Model, f: Filter, out: Outputs) -> None:
+    """Store the states that the measurements still support, what is derived from them, and the deviations."""
+    n = len(f.x)
+    for a in range(n):
+        known = supported(f.gaps, len(model.u), f.relations[a])
+        out.estimates[a] = model.x[a] = f.x[a] if known else math.nan
+        out.sigmas[a] = math.sqrt(f.P[a, a]) if known else math.nan
+    evaluate(program, DERIVED)
+    for i in range(len(model.lets)):
+        gradient, variance = model.G[i * n : (i + 1) * n], 0.0
+        for a in range(n):
+            if gradient[a] != 0:
+                variance += gradient[a] * dot(f.P[a], gradient)
+        known = math.isfinite(model.lets[i])
+        out.estimates[n + i] = model.lets[i] if known else math.nan
+        out.sigmas[n + i] = math.sqrt(abs(variance)) if known and math.isfinite(variance) else math.nan
+
+
+@kernel
+def ekf(code: Code, spans: Ints, v: Floats, table: Floats, x: Floats, y: Floats) -> None:
+    """For each row of `x` = [u, y]: predict, update, store [estimates, sigmas, innovations, NIS, fault]."""
+    program = Program(code, spans, v)
+    f, _, _ = unpack(table)
+    model = model_of(program, f.rules)
+    p = len(model.u)
+    for row in range(len(x)):
+        signals, out = x[row], _outputs(y[row], len(model.x) + len(model.lets))
+        driven, complete, heard = _take_signals(f, model, signals)
+        starting = not f.status[RUNNING]
+        fault = 0 if starting else predict(code, spans, v, table)
+        for j in range(p):
+            model.u[j] = f.gaps.last[j]
+        # What cannot be computed for want of a signal is no fault of the model. The filter waits for it.
+        if starting:
+            fault = _start(program, model, f)
+            waiting = not heard or (fault > BAD_SETTING and not complete) or (fault != 0 and not driven)
+        else:
+            waiting = fault != 0 and not driven
+        if not (fault or waiting):
+            _linearise(program, model, f, signals[:p])
+            gate = LENIENCE * f.rules[GATE] if starting else f.rules[GATE]
+            fault = _update(model, f, signals[p:], gate, out)
+        if not (fault or waiting):
+            fault = _confine(model, f)
+            waiting = BAD_SETTING < fault < DIVERGED and not driven
+
+        if waiting:
+            _stop(f)
+            fill(y[row], math.nan)
+            continue
+        if fault:
+            _fail(f, fault)
+        else:
+            f.status[RUNNING] = True
+            if f.status[FAULT] and heard:
+                _recover(f)
+        if f.status[FAULT]:
+            fill(y[row], math.nan)
+        else:
+            _publish(program, model, f, out)
+        out.fault[0] = f.status[FAULT] if fault or heard or _measured_lately(f) else math.nan

@@ -1,132 +1,145 @@
-"""The Kalman filter of x⁺ = A x + B u + w, y = C x + D u + v: n states, p inputs and m measurements.
-
-Each array argument costs a tenth of a step, so the whole filter is one table, which `parts` divides:
-
-    system  [[A, B], [C, D]]
-    noise   [[Q, relations of states to measurements], [0, R]]
-    prior   P0 above x0
-    belief  P above x
-    gaps    per input and measurement, [last good value, samples since then, the most that are allowed]
-    white   per measurement, [L⁻¹C, L], where R = L Lᵀ over the measurements in use
-    gains   per measurement, [K, s] for its whitened innovation
-    known   the P that the gains belong to, then two more n × n for scratch
-    rows    single vectors; BLIND is [innovations still to be withheld, how many after a restart]
-"""
+"""The Kalman filter of x⁺ = A x + B u + w, y = C x + D u + v. `kalman_table` names its parts."""
 
 import math
 
-from numba.extending import register_jitable
-
-from offnominal_kernels import Floats, kernel
-
-# How a state depends on a measurement: not at all, among others, or so that it is lost without it.
-UNRELATED, INFORMS, NEEDED = range(3)
-USED, SIGMA, V, ERRORS, STEP, SETTLED, BLIND, ROWS = range(8)
-ROUNDING = 2e-15
+from offnominal_kernels import Floats, kernel, step
+from offnominal_kernels.gaps import alive, note, supported
+from offnominal_kernels.kalman_gains import renew_gains
+from offnominal_kernels.kalman_table import BLIND, BLIND_AT_START, JOINT, SETTLED, Filter, Gains, unpack
+from offnominal_kernels.linear import add_scaled, copy, copy_square, dot, fill
 
 
-def table_shape(n: int, p: int, m: int) -> tuple[int, int]:
-    return 7 * n + 5 * m + p + 3 + ROWS, max(n + max(m, p), 3)
-
-
-@register_jitable(inline="always")  # type: ignore[untyped-decorator]
-def parts(table: Floats) -> tuple[Floats, Floats, Floats, Floats, Floats, Floats, Floats, Floats, Floats]:
-    """The first row holds n, p and m."""
-    n, p, m = int(table[0, 0]), int(table[0, 1]), int(table[0, 2])
-    a = 1 + n + m
-    b = a + n + m
-    c = b + n + 1
-    d = c + n + 1
-    e = d + p + m
-    f = e + m
-    g = f + m
-    h = g + 3 * n
-    return (
-        table[1:a],
-        table[a:b],
-        table[b:c],
-        table[c:d],
-        table[d:e],
-        table[e:f],
-        table[f:g],
-        table[g:h],
-        table[h:],
-    )
-
-
-@kernel
-def _whiten(n: int, system: Floats, noise: Floats, white: Floats, rows: Floats) -> None:
-    """Cholesky's factorisation. A measurement that is not in use gets zeros, and so drops out of all sums."""
-    for i in range(white.shape[0]):
-        for j in range(i + 1):
-            total = noise[n + i, n + j]
-            for k in range(j):
-                total -= white[i, n + k] * white[j, n + k]
-            if rows[USED, i] and rows[USED, j]:
-                white[i, n + j] = math.sqrt(total) if i == j else total / white[j, n + j]
-            else:
-                white[i, n + j] = 0.0
-        for k in range(n):
-            total = system[n + i, k]
-            for j in range(i):
-                total -= white[i, n + j] * white[j, k]
-            white[i, k] = total / white[i, n + i] if rows[USED, i] else 0.0
-
-
-@kernel
-def _covariance(table: Floats) -> bool:
-    """Update P and predict it, leaving the gains and deviations. Returns whether it has stopped changing.
-
-    The whitened measurements are taken one at a time, each in Joseph's form, which keeps P positive.
-    """
-    system, noise, _, belief, _, white, gains, known, rows = parts(table)
-    n = belief.shape[0] - 1
-    P, T, v = known[n:], known[2 * n :], rows[V]
-    for a in range(n):
-        for b in range(n):
-            P[a, b] = known[a, b] = belief[a, b]
-    for i in range(white.shape[0]):
-        if not rows[USED, i]:
-            continue
-        s = 1.0
-        for a in range(n):
-            total = 0.0
-            for b in range(n):
-                total += P[a, b] * white[i, b]
-            v[a] = total
-            s += white[i, a] * total
-        gains[i, n] = s
-        for a in range(n):
-            gain = gains[i, a] = v[a] / s
-            # This is (I − K h) P hᵀ − K: zero but for the rounding that Joseph's form takes out again.
-            total = -gain
-            for b in range(n):
-                T[a, b] = P[a, b] - gain * v[b]
-                total += T[a, b] * white[i, b]
-            for b in range(a + 1):
-                T[a, b] -= total * gains[i, b]
-        for a in range(n):
-            for b in range(a + 1):
-                P[a, b] = P[b, a] = T[a, b]
-    for a in range(n):
-        rows[SIGMA, a] = math.sqrt(P[a, a])
-        for b in range(n):
-            total = 0.0
-            for k in range(n):
-                total += system[a, k] * P[b, k]
-            T[a, b] = total
-    settled = True
-    for a in range(n):
+@step
+def _untouched(f: Filter, g: Gains) -> bool:
+    """Whether P is still the one that the gains belong to. Saved state may have been restored over it."""
+    same = True
+    for a in range(len(f.x)):
         for b in range(a + 1):
-            total = noise[a, b]
-            for k in range(n):
-                total += T[a, k] * system[b, k]
-            belief[a, b] = belief[b, a] = total
-            settled &= (total - known[a, b]) ** 2 <= ROUNDING**2 * known[a, a] * known[b, b] < math.inf
-    for a in range(n if settled else 0):
-        for b in range(n):
-            belief[a, b] = known[a, b]
-    return settled
+            same &= f.P[a, b] == g.prior[a, b]
+    return same
+
+
+@step
+def _doubt(f: Filter) -> None:
+    """The gains are out of date, and the next innovations will only show that x is a guess."""
+    f.scalars[SETTLED] = False
+    f.scalars[BLIND] = f.scalars[BLIND_AT_START]
+
+
+@step
+def _take_signals(f: Filter, signals: Floats) -> bool:
+    """Follow the gaps in [u, y]. Returns whether every input is known or bridged."""
+    n, p = len(f.x), len(f.trailing)
+    driven, returned = True, False
+    for j in range(p):
+        known = not math.isnan(signals[j])
+        if known and not alive(f.gaps, j):
+            returned |= f.gaps.age[j] < math.inf
+        elif known and f.trailing[j]:
+            # x was predicted under the input's last value, and it turns out to have been this one.
+            for a in range(n):
+                f.x[a] += f.B[a, j] * (signals[j] - f.gaps.last[j])
+        note(f.gaps, j, signals[j], known)
+        driven &= alive(f.gaps, j)
+    for j in range(p, len(signals)):
+        note(f.gaps, j, signals[j], not math.isnan(signals[j]))
+    if returned:
+        # The plant went on under inputs that we did not see.
+        for a in range(n):
+            add_scaled(f.P[a], 1.0, f.P0[a, :n])
+        _doubt(f)
+    return driven
+
+
+@step
+def _innovate(f: Filter, g: Gains, signals: Floats, innovations: Floats) -> tuple[int, bool]:
+    """e = y − C x − D u. Returns how many are known, and whether those are others than last time."""
+    p = len(f.trailing)
+    count, changed = 0, False
+    for i in range(len(innovations)):
+        e = signals[p + i] - dot(f.C[i], f.x)
+        for j in range(p):
+            if f.D[i, j] != 0:
+                e -= f.D[i, j] * signals[j]
+        used = math.isfinite(e)
+        innovations[i] = e if used else math.nan
+        changed |= used != g.used[i]
+        count += used
+        g.used[i] = used
+    return count, changed
+
+
+@step
+def _whiten(g: Gains, innovations: Floats) -> None:
+    """Solve L white = e."""
+    L = g.factors
+    for i in range(len(innovations)):
+        g.white[i] = (innovations[i] - dot(L[i], g.white[:i])) / L[i, i] if g.used[i] else 0.0
+
+
+@step
+def _update(f: Filter, g: Gains) -> float:
+    """estimate ← x + K e. Returns the NIS, eᵀ S⁻¹ e."""
+    n, m = len(f.x), len(g.used)
+    if f.scalars[JOINT]:
+        U = g.factors[m:]
+        for a in range(n):
+            f.estimate[a] = f.x[a] + dot(U[a], g.white)
+        return dot(g.white, g.white)
+    nis, correction = 0.0, f.estimate
+    fill(correction, 0.0)
+    for i in range(m):
+        if g.used[i]:
+            e = g.white[i] - dot(g.H[i], correction)
+            add_scaled(correction, e, g.K[i, :n])
+            nis += e * e / g.variances[i]
+    add_scaled(f.estimate, 1.0, f.x)
+    return nis
+
+
+@step
+def _log_determinant(f: Filter, g: Gains) -> float:
+    """Of S, the covariance of the innovations."""
+    total = 0.0
+    for i in range(len(g.used)):
+        if g.used[i]:
+            variance = 1.0 if f.scalars[JOINT] else g.variances[i]
+            total += math.log(variance * g.factors[i, i] ** 2)
+    return total
+
+
+@step
+def _publish(f: Filter, complete: bool, out: Floats) -> bool:
+    """Store the states that the measurements still support, and their deviations. False on an overflow."""
+    n, p = len(f.x), len(f.trailing)
+    sound = True
+    for a in range(n):
+        sound &= math.isfinite(f.estimate[a]) & math.isfinite(f.sigma[a])
+        known = complete or supported(f.gaps, p, f.relations[a])
+        out[a] = f.estimate[a] if known else math.nan
+        out[n + a] = f.sigma[a] if known else math.nan
+    return sound
+
+
+@step
+def _predict(f: Filter) -> None:
+    """x ← A estimate + B u."""
+    for a in range(len(f.x)):
+        total = dot(f.A[a], f.estimate)
+        for j in range(len(f.trailing)):
+            total += f.B[a, j] * f.gaps.last[j]
+        f.x[a] = total
+
+
+@step
+def _restart(f: Filter) -> None:
+    copy_square(f.P, f.P0)
+    copy(f.x, f.x0)
+    for j in range(len(f.gaps.age)):
+        # x0 owes nothing to a trailing input's last value, so the next one must not correct it.
+        if j >= len(f.trailing) or f.trailing[j]:
+            f.gaps.age[j] = math.inf
+    _doubt(f)
 
 
 @kernel
@@ -136,105 +149,30 @@ def kalman(table: Floats, x: Floats, y: Floats) -> None:
     Once P changes by no more than rounding, its gains are kept until a measurement goes or comes.
     If `y` has one more column, it gets the log-determinant of the innovations' covariance.
     """
-    system, noise, prior, belief, gaps, white, gains, known, rows = parts(table)
-    n, m = belief.shape[0] - 1, white.shape[0]
-    p, last = gaps.shape[0] - m, 2 * n + m
-    settled = rows[SETTLED, 0] != 0
-    for a in range(n):
-        for b in range(a + 1):
-            # Saved state may have been restored since the last call.
-            settled &= belief[a, b] == known[a, b]
-
-    for row in range(x.shape[0]):
-        driven, returned = True, False
-        for j in range(p + m):
-            if x[row, j] == x[row, j]:
-                returned |= j < p and gaps[j, 2] < gaps[j, 1] < math.inf
-                gaps[j, 0], gaps[j, 1] = x[row, j], 0.0
-            else:
-                gaps[j, 1] += 1
-                driven &= j >= p or gaps[j, 1] <= gaps[j, 2]
-        for a in range(n if returned else 0):
-            # The plant went on under inputs that we did not see.
-            settled, rows[BLIND, 0] = False, rows[BLIND, 1]
-            for b in range(n):
-                belief[a, b] += prior[a, b]
-        if not driven:
-            for j in range(y.shape[1]):
-                y[row, j] = math.nan
+    f, g, _ = unpack(table)
+    n, m = len(f.x), len(g.used)
+    if f.scalars[SETTLED]:
+        f.scalars[SETTLED] = _untouched(f, g)
+    for row in range(len(x)):
+        signals, out = x[row], y[row]
+        if not _take_signals(f, signals):
+            fill(out, math.nan)
             continue
+        innovations, scores = out[2 * n : 2 * n + m], out[2 * n + m :]
+        count, changed = _innovate(f, g, signals, innovations)
+        if changed or not f.scalars[SETTLED]:
+            renew_gains(table, changed)
+        _whiten(g, innovations)
+        nis = _update(f, g)
 
-        changed, count = False, 0
-        for i in range(m):
-            innovation = x[row, p + i]
-            for k in range(n):
-                innovation -= system[n + i, k] * belief[n, k]
-            for k in range(p):
-                if system[n + i, n + k] != 0:
-                    innovation -= system[n + i, n + k] * x[row, k]
-            used = math.isfinite(innovation)
-            y[row, 2 * n + i] = innovation if used else math.nan
-            changed |= used != (rows[USED, i] != 0)
-            count += used
-            rows[USED, i] = used
-        if changed:
-            _whiten(n, system, noise, white, rows)
-        if changed or not settled:
-            settled = _covariance(table)
-
-        nis, log_determinant = 0.0, 0.0
-        for a in range(n):
-            rows[STEP, a] = 0.0
-        for i in range(m):
-            rows[ERRORS, i] = 0.0
-            if rows[USED, i]:
-                e = y[row, 2 * n + i]
-                for j in range(i):
-                    e -= white[i, n + j] * rows[ERRORS, j]
-                e = rows[ERRORS, i] = e / white[i, n + i]
-                for a in range(n):
-                    e -= white[i, a] * rows[STEP, a]
-                for a in range(n):
-                    rows[STEP, a] += gains[i, a] * e
-                nis += e * e / gains[i, n]
-                if y.shape[1] > last + 1:
-                    log_determinant += math.log(gains[i, n] * white[i, n + i] ** 2)
-        y[row, last] = nis if count and nis < math.inf else math.nan
-        if y.shape[1] > last + 1:
-            y[row, last + 1] = log_determinant
-        if count and rows[BLIND, 0] > 0:
-            rows[BLIND, 0] -= 1
-            for j in range(2 * n, y.shape[1]):
-                y[row, j] = math.nan
-
-        sound = True
-        for a in range(n):
-            rows[STEP, a] += belief[n, a]
-            sound &= math.isfinite(rows[STEP, a]) and math.isfinite(rows[SIGMA, a])
-            good = count == m
-            for i in range(0 if good else m):
-                alive = gaps[p + i, 1] <= gaps[p + i, 2]
-                if noise[a, n + i] == NEEDED and not alive:
-                    good = False
-                    break
-                good |= alive and noise[a, n + i] != UNRELATED
-            y[row, a] = rows[STEP, a] if good else math.nan
-            y[row, n + a] = rows[SIGMA, a] if good else math.nan
-        for a in range(n):
-            total = 0.0
-            for k in range(n):
-                total += system[a, k] * rows[STEP, k]
-            for k in range(p):
-                total += system[a, n + k] * gaps[k, 0]
-            belief[n, a] = total
-
-        if not sound:
-            settled, rows[BLIND, 0] = False, rows[BLIND, 1]
-            for j in range(y.shape[1]):
-                y[row, j] = math.nan
-            for a in range(n + 1):
-                for b in range(n):
-                    belief[a, b] = prior[a, b]
-            for j in range(p, p + m):
-                gaps[j, 1] = math.inf
-    rows[SETTLED, 0] = settled
+        scores[0] = nis if count > 0 and nis < math.inf else math.nan
+        if len(scores) > 1:
+            scores[1] = _log_determinant(f, g)
+        if count > 0 and f.scalars[BLIND] > 0:
+            f.scalars[BLIND] -= 1
+            fill(out[2 * n :], math.nan)
+        if _publish(f, count == m, out):
+            _predict(f)
+        else:
+            fill(out, math.nan)
+            _restart(f)

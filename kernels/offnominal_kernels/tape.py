@@ -4,11 +4,12 @@ A model is data to this one kernel, so no model is ever compiled and none can ru
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from offnominal_kernels import Floats, kernel
+from offnominal_kernels import Floats, Ints, kernel, step
 from offnominal_kernels.formula import ADD, DIV, IF, MUL, SUB, _binary, _unary
 
 # Unsigned, which spares every access the test for a negative index.
@@ -18,13 +19,30 @@ Code = NDArray[np.uint32]
 COPY, WHEN, FINITE = range(IF + 1, IF + 4)
 # A section's row of `spans`: its lines of code, and where in memory its results begin.
 FIRST, END, RESULTS = range(3)
+# A line of code.
+OPERATION, TARGET, LEFT, RIGHT = range(4)
+
+
+class Program(NamedTuple):
+    code: Code
+    spans: Ints
+    v: Floats
+    """Its memory: the variables, and then each section's results and working values."""
+
+
+@step
+def _when(condition: float, value: float) -> float:
+    if math.isnan(condition):
+        return math.nan
+    return value if condition != 0 else 0.0
 
 
 @kernel
 def run(code: Code, first: int, end: int, v: Floats) -> None:
     """For each line [operation, target, a, b] in the range: v[target] = v[a] operation v[b]."""
     for line in range(first, end):
-        op, a, b = code[line, 0], v[code[line, 2]], v[code[line, 3]]
+        op = code[line, OPERATION]
+        a, b = v[code[line, LEFT]], v[code[line, RIGHT]]
         if op == MUL:
             value = a * b
         elif op == ADD:
@@ -36,10 +54,16 @@ def run(code: Code, first: int, end: int, v: Floats) -> None:
         elif op == COPY:
             value = a
         elif op == WHEN:
-            value = a if a != a else b if a != 0 else 0.0
+            value = _when(a, b)
         elif op == FINITE:
             value = a if math.isfinite(a) else 0.0
         else:
             value = _unary(np.int64(op), a) if op < ADD else _binary(np.int64(op), a, b)  # type: ignore[arg-type]
             value = value if math.isfinite(value) else math.nan
-        v[code[line, 1]] = value
+        v[code[line, TARGET]] = value
+
+
+@step
+def evaluate(program: Program, section: int) -> None:
+    """Work out a section's results from the variables as they stand."""
+    run(program.code, program.spans[section, FIRST], program.spans[section, END], program.v)

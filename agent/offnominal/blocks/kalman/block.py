@@ -1,5 +1,6 @@
 """Packs a discrete filter into the table that its kernel takes."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +9,9 @@ from offnominal.blocks.base import Block, Context, gap_samples
 from offnominal.blocks.kalman.settings import KalmanSettings
 from offnominal.blocks.linear import SECONDS, System, observable_states, sampled_noise
 from offnominal_kernels import Floats
-from offnominal_kernels.kalman import BLIND, INFORMS, NEEDED, UNRELATED, kalman, parts, table_shape
+from offnominal_kernels.gaps import INFORMS, NEEDED, UNRELATED
+from offnominal_kernels.kalman import kalman
+from offnominal_kernels.kalman_table import BLIND, BLIND_AT_START, MAX_GAP, new_table, unpack
 
 
 @dataclass(frozen=True)
@@ -22,6 +25,8 @@ class Filter:
     """In samples."""
     blind: int = 0
     """Samples after a start whose innovations are withheld, because they only show that x0 was a guess."""
+    trailing: Sequence[int] = ()
+    """The places of the inputs whose value tells of the time before a sample."""
 
 
 def relations(A: Floats, C: Floats) -> Floats:
@@ -44,17 +49,23 @@ def relations(A: Floats, C: Floats) -> Floats:
 
 class KalmanBlock(Block):
     def __init__(self, design: Filter) -> None:
-        A, B, C, D = design.system.A, design.system.B, design.system.C, design.system.D
-        (n, p), m = B.shape, len(C)
-        self.table = np.zeros(table_shape(n, p, m))
-        self.table[0, :3] = n, p, m
-        system, noise, prior, belief, gaps, *_, rows = parts(self.table)
-        system[:, : n + p] = np.vstack([np.hstack([A, B]), np.hstack([C, D])])
-        noise[:n, :n], noise[:n, n : n + m], noise[n:, n : n + m] = design.Q, relations(A, C), design.R
-        prior[:, :n] = belief[:, :n] = np.vstack([(design.P0 + design.P0.T) / 2, design.x0])
-        gaps[:, :3] = 0.0, np.inf, design.max_gap
-        rows[BLIND, :2] = design.blind
-        self.state = {"belief": belief[:, :n], "gaps": gaps[:, :2], "blind": rows[BLIND, :1]}
+        system = design.system
+        n, p = system.B.shape
+        m = len(system.C)
+        self.table = new_table(n, p, m)
+        f, gains, saved = unpack(self.table)
+        f.A[:, :n], f.B[:, :p] = system.A, system.B
+        f.C[:, :n], f.D[:, :p] = system.C, system.D
+        f.Q[:, :n], f.R[:, :m] = design.Q, design.R
+        f.P0[:, :n] = f.P[:, :n] = (design.P0 + design.P0.T) / 2
+        f.x0[:] = f.x[:] = design.x0
+        f.trailing[list(design.trailing)] = True
+        f.relations[:, :m] = relations(system.A, system.C)
+        f.gaps.age[:] = np.inf
+        f.scalars[MAX_GAP] = design.max_gap
+        f.scalars[BLIND] = f.scalars[BLIND_AT_START] = design.blind
+        gains.floor[:] = 1 / np.diag(np.linalg.inv(design.R))
+        self.state = saved._asdict()
 
     def step(self, times: Floats, x: Floats, y: Floats) -> None:
         kalman(self.table, x, y)
@@ -69,7 +80,8 @@ def filter_of(settings: KalmanSettings, period: float, Q: Floats, R: Floats) -> 
     system = settings.system(period)
     P0 = _wide_prior(system.C, R) if settings.P0 is None else np.array(settings.P0, float)
     max_gap = gap_samples(settings.max_gap, period)
-    return Filter(system, Q, R, x0, P0, max_gap, n * (settings.x0 is None and settings.P0 is None))
+    blind = n if settings.x0 is None and settings.P0 is None else 0
+    return Filter(system, Q, R, x0, P0, max_gap, blind)
 
 
 def noise_of(settings: KalmanSettings, context: Context) -> tuple[Floats, Floats]:
