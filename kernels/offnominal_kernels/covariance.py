@@ -33,7 +33,7 @@ def _shrink(row: Floats, gain: float, along: Floats, h: Floats) -> float:
 def absorb(P: Floats, h: Floats, r: float, along: Floats, s: float, gain: Floats) -> None:
     """Take in a measurement of h x with noise of variance r, given along = P hᵀ and s = h P hᵀ + r.
 
-    gain ← K = P hᵀ / s, and P ← (I − K h) P (I − K h)ᵀ + K r Kᵀ. That is Joseph's form, which keeps P positive.
+    gain ← K = P hᵀ / s, and P ← (I − K h) P (I − K h)ᵀ + K r Kᵀ. This, Joseph's form, keeps P positive.
     """
     for a in range(len(h)):
         gain[a] = along[a] / s

@@ -59,6 +59,12 @@ def add_scaled(target: Floats, factor: float, source: Floats) -> None:
 
 
 @step
+def scale(target: Floats, factor: float) -> None:
+    for i in range(len(target)):
+        target[i] *= factor
+
+
+@step
 def clear(matrix: Floats, width: int) -> None:
     for i in range(len(matrix)):
         for j in range(width):

@@ -26,7 +26,9 @@ def covariance(rng, size):
     return root @ root.T + 0.1 * np.eye(size)
 
 
-@pytest.mark.parametrize(("n", "p", "m"), [(1, 0, 1), (6, 2, 3), (3, 1, 5)])
+@pytest.mark.parametrize(
+    ("n", "p", "m"), [(1, 0, 1), (6, 2, 3), (3, 1, 5), (9, 0, 2), (31, 2, 10), (4, 1, 19)]
+)
 def test_it_agrees_with_filterpy_on_correlated_and_partly_missing_measurements(n, p, m):
     rng = np.random.default_rng(n)
     A, B, C, D = (rng.normal(size=shape) for shape in ((n, n), (n, p), (m, n), (m, p)))
@@ -59,6 +61,17 @@ def test_the_covariance_stays_symmetric_and_positive_when_badly_scaled():
     P = block.state["belief"][:3]
     assert np.isfinite(y).all() and (P == P.T).all()
     assert_allclose(P, solve_discrete_are(A.T, C.T, Q, R), rtol=1e-6)
+
+
+def test_a_large_filter_keeps_its_digits_when_twin_sensors_meet_a_wide_prior():
+    n, noise = 12, 1e-6
+    system = System(np.eye(n), np.zeros((n, 0)), np.vstack([np.eye(n)] * 2), np.zeros((2 * n, 0)))
+    design = Filter(system, np.zeros((n, n)), noise * np.eye(2 * n), np.zeros(n), 1e10 * np.eye(n), 10)
+    x, y = np.random.default_rng(0).normal(5, 1e-3, (20, 2 * n)), np.empty((20, 4 * n + 1))
+    KalmanBlock(design).step(np.zeros(20), x, y)
+    readings = 2 * np.arange(1, 21)[:, None]
+    assert_allclose(y[:, :n], (x[:, :n] + x[:, n:]).cumsum(axis=0) / readings, rtol=1e-10)
+    assert_allclose(y[:, n : 2 * n], np.sqrt(noise / readings) * np.ones(n), rtol=1e-10)
 
 
 def test_it_predicts_through_a_short_gap_and_is_unknown_after_that(tmp_path):
