@@ -159,6 +159,11 @@ def test_register_numbers_are_one_based(number, place):
     assert (address(register=number).table, address(register=number).start) == place
 
 
+@pytest.mark.parametrize("keys", [{"type": "float32"}, {"bit": 3}, {"scale": 0.1}])
+def test_a_zero_in_front_is_padding_where_the_keys_rule_out_a_coil(keys):
+    assert address(register="040101", **keys) == address(register=40101, **keys)
+
+
 @pytest.mark.parametrize(
     ("keys", "words"),
     [

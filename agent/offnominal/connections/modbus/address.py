@@ -1,10 +1,11 @@
 """Where a value lives in a Modbus device, and how it is encoded there."""
 
+import re
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, PlainValidator, WithJsonSchema
+from pydantic import Field, PlainValidator, WithJsonSchema, model_validator
 
 from offnominal.connections.base import Address, Connection
 from offnominal.connections.modbus.encoding import Encoding, TypeName
@@ -19,6 +20,7 @@ PREFIXES = {"coil": 0, "discrete": 1, "input": 3, "holding": 4}
 """The first digit of each table's one-based register numbers."""
 MOST_REGISTERS = 125
 """In one read."""
+_ONLY_REGISTERS = frozenset(["order", "bit", "scale", "offset", "sentinels", "power_of_ten"])
 
 
 def _register(value: Any) -> tuple[str, int]:
@@ -92,6 +94,18 @@ class ModbusAddress(Address):
     """Raw values that mean "no value", compared before scaling. A hexadecimal one is a bit pattern."""
     unit_id: UnitId | None = None
     """The device on the link, where it is not the connection's `unit`."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _padded_register(cls, data: Any) -> Any:
+        """`040101` with keys that no coil has can only be 40101 with a zero in front."""
+        if not isinstance(data, dict):
+            return data
+        spelling = str(getattr(data.get("register"), "spelling", data.get("register")))
+        no_coil = data.get("type", "bool") != "bool" or not _ONLY_REGISTERS.isdisjoint(data)
+        if no_coil and re.fullmatch("0[34][0-9]{4}", spelling):
+            return {**data, "register": spelling[1:]}
+        return data
 
     @cached_property
     def table(self) -> str:

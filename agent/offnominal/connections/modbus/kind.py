@@ -20,6 +20,7 @@ class Modbus(ModbusConnection):
         outputs: Sequence[Address],
         port: int | None = None,
         booleans: Sequence[Address] = (),
+        texts: Sequence[Address] = (),
     ) -> Server:
         from offnominal.connections.modbus.server import ModbusServer
 
