@@ -2,7 +2,7 @@
 
 import math
 
-from offnominal_kernels import Floats, Ints, kernel
+from offnominal_kernels import Floats, Ints, kernel, step
 
 # fmt: off
 (
@@ -12,18 +12,32 @@ from offnominal_kernels import Floats, Ints, kernel
     IF,
 ) = range(36)
 # fmt: on
+OPERATION, ARGUMENT = range(2)
+"""The columns of `code`. The argument is a column for LOAD and STORE, and a place in memory for CONSTANT."""
+
+
+@step
+def _truth(holds: bool) -> float:
+    return 1.0 if holds else 0.0
+
+
+@step
+def _sign(a: float) -> float:
+    if a == 0:
+        return 0.0
+    return math.copysign(1.0, a)
 
 
 @kernel
 def _unary(op: int, a: float) -> float:
     if op == KNOWN:
-        return 1.0 if a == a else 0.0
-    if a != a:
+        return _truth(not math.isnan(a))
+    if math.isnan(a):
         return a
     if op == NEG:
         return -a
     if op == NOT:
-        return 1.0 if a == 0 else 0.0
+        return _truth(a == 0)
     if op == ABS:
         return abs(a)
     if op == SQRT:
@@ -48,7 +62,22 @@ def _unary(op: int, a: float) -> float:
         return -(-a // 1.0)
     if op == ROUND:
         return math.copysign((abs(a) + 0.5) // 1.0, a)
-    return 1.0 if a > 0 else -1.0 if a < 0 else 0.0
+    return _sign(a)
+
+
+@step
+def _compare(op: int, a: float, b: float) -> bool:
+    if op == LT:
+        return a < b
+    if op == LE:
+        return a <= b
+    if op == GT:
+        return a > b
+    if op == GE:
+        return a >= b
+    if op == EQ:
+        return a == b
+    return a != b
 
 
 @kernel
@@ -58,7 +87,7 @@ def _binary(op: int, a: float, b: float) -> float:
         return 0.0
     if op == OR and (abs(a) > 0 or abs(b) > 0):
         return 1.0
-    if a != a or b != b:
+    if math.isnan(a) or math.isnan(b):
         return math.nan
     if op == ADD:
         return a + b
@@ -76,28 +105,32 @@ def _binary(op: int, a: float, b: float) -> float:
         return min(a, b)
     if op == MAX:
         return max(a, b)
-    holds = (
-        (op == LT and a < b)
-        or (op == LE and a <= b)
-        or (op == GT and a > b)
-        or (op == GE and a >= b)
-        or (op == EQ and a == b)
-        or (op == NE and a != b)
-        or op == AND
-    )
-    return 1.0 if holds else 0.0
+    if op == AND:
+        return 1.0
+    if op == OR:
+        return 0.0
+    return _truth(_compare(op, a, b))
+
+
+@step
+def _choose(test: float, if_true: float, if_false: float) -> float:
+    if math.isnan(test):
+        return math.nan
+    return if_true if test != 0 else if_false
 
 
 @kernel
 def evaluate(code: Ints, memory: Floats, source: Floats, target: Floats) -> None:
-    """Run `code` (steps × [op, argument]) on each row of `source`, storing into that row of `target`.
+    """Run `code` (steps × [operation, argument]) on each row of `source`, storing into that row of `target`.
 
-    `memory` holds the constants, and the stack grows down from its end.
+    `memory` holds the constants, and the stack grows down from its end. An operation takes its operands off
+    the stack, the last one from the top, and leaves its result in place of the first.
     """
     for row in range(source.shape[0]):
         top = memory.shape[0]
-        for step in range(code.shape[0]):
-            op, argument = code[step, 0], code[step, 1]
+        for line in range(code.shape[0]):
+            op = code[line, OPERATION]
+            argument = code[line, ARGUMENT]
             if op == STORE:
                 target[row, argument] = memory[top]
                 top += 1
@@ -115,6 +148,5 @@ def evaluate(code: Ints, memory: Floats, source: Floats, target: Floats) -> None
                 value = _binary(op, float(memory[top]), float(memory[top - 1]))
             else:
                 top += 2
-                test = memory[top]
-                value = test if test != test else memory[top - 1] if test != 0 else memory[top - 2]
+                value = _choose(memory[top], memory[top - 1], memory[top - 2])
             memory[top] = value if math.isfinite(value) else math.nan

@@ -1,11 +1,14 @@
 """From a file to a `Config`. Each entry is checked by itself, so that one mistake hides no other."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from offnominal.blocks import BLOCKS, settings_of
 from offnominal.blocks.base import BlockSettings
 from offnominal.config import wiring, yaml
+from offnominal.config.doubts import doubts
 from offnominal.config.draft import Draft
+from offnominal.config.lookbacks import check_look_backs
 from offnominal.config.plant import Config
 from offnominal.config.sections import Alarm, Document, Hint, Publish, Scan, Tag
 from offnominal.config.targets import Target, locate
@@ -53,9 +56,10 @@ def load(path: Path) -> Config:
     if not draft.mistakes:
         for name, block in blocks.items():
             draft.report_all(("blocks", name), block.timing_mistakes(config.context(name, {}).period))
+        check_look_backs(draft, config)
     wiring.check_outputs(draft, config)
     draft.finish()
-    return config
+    return replace(config, warnings=(*config.warnings, *doubts(config)))
 
 
 def load_connections(path: Path) -> dict[str, Connection]:

@@ -47,6 +47,7 @@ class Engine:
         self.config, self._models = config, models
         self._plan = plan = Plan(config, models, joined)
         self.columns, self.scan_of, self.blocks = plan.columns, plan.scan_of, plan.blocks
+        self.look_backs = plan.look_backs
         self.signals = plan.signals
         """Tags, block outputs, alarms and hints: the columns that users know."""
         self.latest = np.full(len(self.columns), np.nan)
@@ -138,10 +139,20 @@ class Engine:
             else:
                 # Whatever else has changed, going on from its last value keeps a hint from jumping.
                 parts[f"hint:{name}"] = Part(digest(config.hints[name].limits), period, state)
+        for name, past in self.look_backs.items():
+            period, inputs = periods[self.scan_of[name]], []
+            for signal in past.call.argument.names:
+                inputs.append(lineage.get(signal) or self._advice_lineage(signal, lineage))
+            parts[f"past:{name}"] = Part(digest(name, period, inputs), period, past.state)
         carried = {"latest": self.latest, **{f"made {scan}": made for scan, made in self._made.items()}}
         carried |= {f"age {scan} {source}": age for (scan, source), age in self._ages.items()}
         parts["carried"] = Part(digest(list(self.columns), periods), min(periods.values()), carried)
         return parts
+
+    def _advice_lineage(self, name: str, lineage: Mapping[str, str]) -> str:
+        entry = self.config.alarms.get(name) or self.config.hints[name]
+        inputs = [lineage.get(s) or self._advice_lineage(s, lineage) for s in names_in(entry.conditions())]
+        return digest(entry, inputs)
 
     def _bind(self, shape: tuple[tuple[str, int], ...]) -> _Binding:
         samples = {scan: (np.empty(rows), np.full((rows, len(self.columns)), np.nan)) for scan, rows in shape}

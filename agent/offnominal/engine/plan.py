@@ -10,9 +10,11 @@ from offnominal.config.plant import names_in
 from offnominal.config.sections import Alarm, Hint
 from offnominal.engine.advice import AdviceStage, Entry
 from offnominal.engine.blocks import BlockStage, FormulaStage, applies_column
+from offnominal.engine.past import PastStage
 from offnominal.engine.stage import Stage
 from offnominal.errors import ConfigError
 from offnominal.formula import Formula, apply, constant, signal
+from offnominal.formula.postfix import LookBack
 from offnominal_kernels import Floats
 
 
@@ -36,6 +38,8 @@ class Plan:
         """Each alarm's and hint's stage, and its row there."""
         self.explainers: dict[str, Callable[[Floats], str]] = {}
         """For each alarm and hint, what the blocks behind it say about a row of the table."""
+        self.look_backs: dict[str, PastStage] = {}
+        """By the name of their column."""
         self._present: set[tuple[str, str]] = set()
 
         for scan, tags in config.tags_of.items():
@@ -44,12 +48,12 @@ class Plan:
             self._add_block(name, models)
         self._add_advice(config.alarms)
         self._add_advice(config.hints)
-        self.signals = [name for name in self.columns if ":" not in name]
+        self.signals = [name for name in self.columns if ":" not in name and name not in self.look_backs]
         values = {f"publish:{name}": entry.value for name, entry in config.publish.items()}
         for scan, names in self._by_scan({name: [value] for name, value in values.items()}).items():
             self._add_formulas(scan, {name: values[name] for name in names})
         if joined:
-            self._bring(next(iter(config.scans)), self.signals)
+            self._bring(next(iter(config.scans)), [*self.signals, *self.look_backs])
 
     def _allot(self, scan: str, names: Iterable[str]) -> None:
         for name in names:
@@ -63,6 +67,24 @@ class Plan:
                 missing.setdefault(self.scan_of[name], []).append(self.columns[name])
         self.steps += [(scan, Join(source, columns)) for source, columns in missing.items()]
 
+    def _bring_for(self, scan: str, formulas: Iterable[Formula]) -> None:
+        """See that the scan's table has all that the formulas read, their look-backs included."""
+        names = []
+        for formula in formulas:
+            for call in formula.look_backs:
+                if call.name not in self.look_backs:
+                    self._add_look_back(call)
+            names += [*formula.names, *(call.name for call in formula.look_backs)]
+        self._bring(scan, names)
+
+    def _add_look_back(self, call: LookBack) -> None:
+        """On the scan of its own argument, where a sample is a new value and not a repeat."""
+        (scan,) = self._by_scan({call.name: [call.argument]})
+        self._bring_for(scan, [call.argument])
+        self._allot(scan, [call.name])
+        self.look_backs[call.name] = PastStage(call, self._config.scans[scan].period, self.columns)
+        self.steps.append((scan, self.look_backs[call.name]))
+
     def _by_scan(self, entries: Mapping[str, Sequence[Formula]]) -> dict[str, list[str]]:
         """Each entry goes to the scan of its fastest signal."""
         found: dict[str, list[str]] = {}
@@ -72,7 +94,7 @@ class Plan:
         return found
 
     def _add_formulas(self, scan: str, formulas: Mapping[str, Formula]) -> None:
-        self._bring(scan, names_in(formulas.values()))
+        self._bring_for(scan, formulas.values())
         self._allot(scan, formulas)
         self.steps.append((scan, FormulaStage(formulas, self.columns)))
 
@@ -84,7 +106,7 @@ class Plan:
             raise ConfigError(f"{self._config.path}: blocks.{name}: {error}") from None
         if settings.applies:
             self._add_formulas(scan, {applies_column(name): settings.applies})
-        self._bring(scan, names_in(settings.reads()))
+        self._bring_for(scan, settings.reads())
         self._allot(scan, settings.signals(name))
         self.block_stages[name] = BlockStage(name, settings, block, self.columns)
         self.steps.append((scan, self.block_stages[name]))
@@ -103,7 +125,7 @@ class Plan:
         behind = sorted(self._config.upstream(formulas[0].names)[1])
         gates = [signal(applies_column(name)) for name in behind if self._config.blocks[name].applies]
         formulas.append(reduce(lambda a, b: apply("and", a, b), gates, constant(1)))
-        self._bring(scan, names_in(formulas))
+        self._bring_for(scan, formulas)
         speakers = []
         for name in behind:
             if type(self.blocks[name]).explain is not Block.explain:

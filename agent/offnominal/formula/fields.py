@@ -32,14 +32,25 @@ def _plain(formula: Formula) -> Formula:
     return formula
 
 
-Expression = Annotated[
+def _of_the_moment(formula: Formula) -> Formula:
+    if formula.look_backs:
+        raise ValueError(
+            f"{formula.look_backs[0].function} looks back at earlier samples, which a model's equation "
+            "cannot do. Compute it in a formula block, and use that block's name here."
+        )
+    return formula
+
+
+_Parsed = Annotated[
     Formula,
     PlainValidator(_parsed),
     WithJsonSchema({"type": ["string", "number", "boolean"], "format": "formula"}),
 ]
+
+Expression = Annotated[_Parsed, AfterValidator(_of_the_moment)]
 """A formula that may use names of the block's own, such as its states."""
 
-Signal = Annotated[Expression, AfterValidator(_noted)]
+Signal = Annotated[_Parsed, AfterValidator(_noted)]
 """A signal, or a formula of signals."""
 
 SignalName = Annotated[Signal, AfterValidator(_plain), WithJsonSchema({"type": "string", "format": "signal"})]

@@ -155,7 +155,12 @@ def miss(
     lost: Counter[str] = Counter()
     for scan, count in polls.items():
         ratio, tags = config.scans[scan].ratio, len(config.tags_of[scan])
-        count = min(count, MOST_SAMPLES * ratio + count % ratio)
+        if count // ratio > MOST_SAMPLES:
+            count = MOST_SAMPLES * ratio + count % ratio
+            # A delay may be longer than that, and would give its old values at the wrong time.
+            for name, past in engine.look_backs.items():
+                if engine.scan_of[name] == scan:
+                    past.forget()
         most = max(1, min(_CELLS // tags, _CELLS * ratio // len(engine.columns)))
         ends: dict[int, list[str]] = {}
         for name in [name for name in allowed if config.block_scans[name] == scan]:

@@ -55,6 +55,8 @@ class Layout:
         for kind, section in (("alarm", config.alarms), ("hint", config.hints)):
             for name, entry in section.items():
                 self.behind[f"{kind}:{name}"] = config.upstream(names_in(entry.conditions()))
+        for name, past in engine.look_backs.items():
+            self.behind[f"past:{name}"] = config.upstream(past.call.argument.names)
         # A tag that is moved or rescaled keeps its fitted models, but what was estimated from it is void.
         used = {tag for tags, _ in self.behind.values() for tag in tags if tag in config.sources}
         addresses = {tag: digest(config.sources[tag].address) for tag in used}
