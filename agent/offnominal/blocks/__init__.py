@@ -7,6 +7,7 @@ from offnominal.blocks.base import BlockSettings
 BLOCKS = (
     "balance",
     "chart",
+    "expected",
     "formula",
     "ekf",
     "advisor",

@@ -86,6 +86,10 @@ class Block(ABC):
     longest_pause = 0.0
     """Seconds of downtime that count as only a short gap, where a long one would wipe what it gathered."""
 
+    lasting: frozenset[str] = frozenset()
+    """The keys of `state` that hold what it has learned while running. They outlast any downtime, and any
+    change that leaves its model as it is."""
+
     @abstractmethod
     def step(self, times: Floats, x: Floats, y: Floats) -> None:
         """Fill all of `y` (rows × outputs) from `x` (rows × reads), NaN being unknown in both.
@@ -97,6 +101,14 @@ class Block(ABC):
     def explain(self, outputs: Floats) -> str:
         """What one row of outputs means, for the event of an alarm that depends on this block."""
         return ""
+
+    def accept(self) -> str:
+        """Take the present behaviour as normal, and say what follows. For a block with `lasting` state."""
+        raise NotImplementedError
+
+    def cautions(self) -> Sequence[str]:
+        """What it cannot find, so that a quiet backtest is not taken for a good one."""
+        return []
 
     def limits(self) -> Mapping[str, Sequence[float]]:
         """The lines that a report draws across an output."""

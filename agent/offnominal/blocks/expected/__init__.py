@@ -1,0 +1,1 @@
+"""What each watched signal should read, given the conditions."""
