@@ -1,6 +1,8 @@
 """Polls one scan's tags at its rate, and hands on exactly one row for every tick, in order."""
 
 import asyncio
+import math
+import time
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
@@ -17,6 +19,8 @@ Take = Callable[[str, Floats, Floats], None]
 """Gets a scan's name, times and rows. The arrays are reused afterwards."""
 
 LEAST_PATIENCE = 0.05
+SECOND_THOUGHTS = 2.0
+"""Seconds that a link may take to find itself down, once its reads fail at once."""
 
 
 @dataclass
@@ -53,8 +57,20 @@ class _Source:
     """The present cycle, where that found it busy. It may still join it, until the next tick."""
     late: bool = False
     """Its last answer was late. No row waits for it until it has been on time again."""
-    silent: bool = False
-    """The first read to be late has not ended. The link may be dead, and not know it yet."""
+    giving: bool = False
+    """Its last read gave some value."""
+    silent_until: float = 0.0
+    """Its values have stopped coming. Until this time, the link may be dead and not know it yet."""
+
+
+def _note_answer(source: _Source, values: Floats, took: float) -> None:
+    giving = not math.isnan(values[0]) or not np.isnan(values).all()
+    if giving:
+        source.silent_until = 0.0
+    elif source.giving:
+        # A link tries again before it gives up, and each try may take as long as this one did.
+        source.silent_until = time.monotonic() + SECOND_THOUGHTS + 2 * took
+    source.giving = giving
 
 
 class Scanner:
@@ -97,7 +113,8 @@ class Scanner:
 
     def silent(self) -> list[str]:
         """The connections that were answering, and have fallen silent."""
-        return [source.link.name for source in self._sources if source.silent]
+        now = time.monotonic()
+        return [source.link.name for source in self._sources if source.silent_until > now]
 
     def on_time(self, now: float) -> bool:
         return now - self.timing.completed_at < 2 * self.period + self.patience + 1
@@ -148,7 +165,7 @@ class Scanner:
             began = self._loop.time()
             values = await source.reader.read()
             took = self._loop.time() - began
-            source.silent = False
+            _note_answer(source, values, took)
             if cycle.open and cycle.tick == tick:
                 cycle.row[0, source.columns] = values
                 cycle.waiting.discard(source)
@@ -211,8 +228,8 @@ class Scanner:
             if cycle.waiting and now < self._due(cycle.tick) + self.patience:
                 return
             for source in cycle.waiting:
-                if not source.late:
-                    source.silent = True
+                if source.giving and not source.late:
+                    source.silent_until = math.inf
                 source.late = True
             cycle.waiting.clear()
             cycle.open = False

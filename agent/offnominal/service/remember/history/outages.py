@@ -16,8 +16,6 @@ from offnominal.service.remember.history.reporter import Reporter
 class _Waiting:
     entry: Entry
     connections: Collection[str]
-    answered: bool = False
-    """At the last check. A read also ends just before its link is found dead, so it takes two."""
 
 
 class Outages:
@@ -27,7 +25,7 @@ class Outages:
         self._explained: set[tuple[str, str]] = set()
 
     def silent(self) -> set[str]:
-        """The connections that owe an answer."""
+        """The connections that have stopped giving values, and may be about to go down."""
         return {name for scan in self._agent.poller.scans.values() for name in scan.silent()}
 
     def down(self) -> set[str]:
@@ -61,8 +59,6 @@ class Outages:
     def check(self) -> None:
         silent = self.silent()
         for subject, waiting in list(self._waiting.items()):
-            answered = silent.isdisjoint(waiting.connections)
-            if answered and waiting.answered:
+            if silent.isdisjoint(waiting.connections):
                 del self._waiting[subject]
                 self._tell(waiting.entry, journalled=False)
-            waiting.answered = answered
