@@ -6,6 +6,7 @@ from pathlib import Path
 from offnominal.blocks import BLOCKS, settings_of
 from offnominal.blocks.base import BlockSettings
 from offnominal.config import wiring, yaml
+from offnominal.config.broker import check_mqtt
 from offnominal.config.doubts import doubts
 from offnominal.config.draft import Draft
 from offnominal.config.lookbacks import check_look_backs
@@ -35,6 +36,8 @@ def load(path: Path) -> Config:
     publish = draft.section("publish", Publish)
     wiring.check_names(draft, blocks)
 
+    if top and top.mqtt and top.mqtt.user and top.mqtt.security == "none":
+        warnings.append("mqtt: with security: none, the password crosses the network in clear.")
     used = {tag.scan for tag in tags.values()}
     warnings += [f"scans.{name} has no tags." for name in scans if name not in used]
     scans = {name: scans[name] for name in sorted(scans, key=lambda n: scans[n].period) if name in used}
@@ -58,6 +61,7 @@ def load(path: Path) -> Config:
             draft.report_all(("blocks", name), block.timing_mistakes(config.context(name, {}).period))
         check_look_backs(draft, config)
     wiring.check_outputs(draft, config)
+    check_mqtt(draft, config)
     draft.finish()
     return replace(config, warnings=(*config.warnings, *doubts(config)))
 

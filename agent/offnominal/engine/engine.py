@@ -109,6 +109,10 @@ class Engine:
         stage, row = self._plan.advice[name]
         return STATES.get(int(stage.memory[row, advice.SHOWN]), "unknown")
 
+    def explanation(self, name: str) -> str:
+        """What the blocks behind an alarm or hint say about their latest sample."""
+        return self._plan.explainers[name](self.latest)
+
     def shelve(self, alarm: str, shelved: bool) -> None:
         """From its next sample on it shows as suppressed, while its delays and latch go on underneath."""
         stage, row = self._plan.advice[alarm]

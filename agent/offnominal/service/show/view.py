@@ -126,6 +126,7 @@ def _alarms(supervisor: Supervisor) -> Iterator[tuple[str, View]]:
             "since": last.time if last else None,
             "message": alarm.message,
             "detail": last.detail if last else "",
+            "explanation": engine.explanation(name) if state == "active" else "",
             "activations": supervisor.changes.activations[name],
             "shelved_until": shelf.until if shelf else None,
             "shelved_because": shelf.reason if shelf else "",

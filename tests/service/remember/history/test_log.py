@@ -35,6 +35,7 @@ async def test_a_lost_link_is_one_line_however_many_alarms_it_blinds(tmp_path, l
             logged.clear()
             b.line.spoil = refuse
             await b.journalled("alarm", "unknown", 100)
+            await b.journalled("connection", "down")
             b.line.spoil = None
             await b.journalled("alarm", "normal", 80)
             assert (await b.status())["alarms"]["a0"]["activations"] == 1
@@ -51,6 +52,7 @@ async def test_a_link_that_is_cut_in_silence_is_one_line_too(tmp_path, logged, m
     async with bench(tmp_path) as b:
         b.plant["scans"]["main"]["poll"] = "250 ms"
         b.plant["connections"]["plc"]["timeout"] = "2 s"
+        b.plant["blocks"]["tank"]["max_gap"] = "250 ms"
         for entry in [*b.plant["alarms"].values(), *b.plant["hints"].values()]:
             del entry["unknown_delay"]
         async with b.service() as service:
@@ -59,7 +61,7 @@ async def test_a_link_that_is_cut_in_silence_is_one_line_too(tmp_path, logged, m
             logged.clear()
             b.line.spoil = swallow
             await b.journalled("connection", "down")
-            await b.journalled("hint", "unknown")
+            await b.journalled("alarm", "unknown")
             await asyncio.sleep(0.5)
             await service.supervisor.reporter.settled(60)
             said = [line.partition(":")[0] for line in logged.messages]
