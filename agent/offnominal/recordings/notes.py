@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
+from offnominal.errors import DataError
 from offnominal.settings.base import show
 
 Done = Callable[[float], None]
@@ -13,6 +14,10 @@ Done = Callable[[float], None]
 
 LINE = "line"
 """The column of every batch that holds each row's line in the file."""
+
+
+class MixedRows(DataError):
+    """A refusal that a column of machines, if the file has one, would explain."""
 
 
 def quoted(cell: object) -> str:
@@ -47,6 +52,10 @@ class Notes:
     def __init__(self) -> None:
         self._said: dict[str, None] = {}
         self._counts: dict[tuple[str, str], tuple[int, str]] = {}
+
+    def clear(self) -> None:
+        self._said.clear()
+        self._counts.clear()
 
     def say(self, sentence: str) -> None:
         self._said[sentence] = None

@@ -68,6 +68,18 @@ class Stream:
     def __iter__(self) -> Iterator[tuple[Floats, Floats]]:
         return map(self.chunk, range(len(self._chunks)))
 
+    @property
+    def tangled(self) -> bool:
+        """Whether its times repeat or run both ways."""
+        return bool(self.repeats) or 0 < self.steps_back < self.rows - 1
+
+    def between(self, first: float, last: float) -> "Stream":
+        part = Stream(self.spool, self.names)
+        for times, values in self:
+            inside = (times >= first) & (times <= last)
+            part.append(times[inside], values[inside])
+        return part
+
     def steps(self) -> Iterator[tuple[Floats, Floats]]:
         """Times, and how long after the one before each comes. The very first is left out."""
         before = np.empty(0)

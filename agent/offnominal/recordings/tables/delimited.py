@@ -24,7 +24,8 @@ BLOCK = 1 << 21
 """Characters in a batch."""
 HEAD_ROWS = 1000
 
-_SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
+SEPARATORS = {"tab": "\t", "semicolon": ";", "bar": "|", "comma": ",", "space": " "}
+SEPARATOR_NAMES = {separator: name for name, separator in SEPARATORS.items()}
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -38,26 +39,37 @@ _STEP = re.compile(rf"^{STEP_MARK}([-+][0-9]{{1,11}}\.[0-9]+) s$", re.MULTILINE)
 
 
 class DelimitedText:
-    named, share_read = False, 0.0
+    member = ""
+    named = False
+    share_read = 0.0
 
     def __init__(self, path: Path, zipped: bool, settings: RecordingSettings, notes: Notes) -> None:
         self._path, self._zipped, self._notes = path, zipped, notes
         with self._open() as file:
             start = file.read(4096)
-        self._encoding = _encoding_of(start, settings.encoding)
-        self._guessed = settings.encoding is None and self._encoding.startswith("utf-8")
+            # This program writes UTF-8, whatever the code page of the plant's exports.
+            own = start.startswith(b"time,") and _is_own(
+                (start + file.read(1 << 18)).decode(errors="replace")
+            )
+        chosen = None if own else settings.encoding
+        self._encoding = _encoding_of(start, chosen)
+        self._guessed = chosen is None and self._encoding.startswith("utf-8")
         text = next(self._blocks(), "")
         if not text.strip():
             raise DataError("is empty. Export it again.")
         if len(re.findall(r"[\x00-\x08\x0e-\x19\x1c-\x1f]", text[:4096])) > len(text[:4096]) // 100:
             raise DataError(
-                "is not a table. Use CSV or other delimited text, .xlsx, Parquet or gzipped text."
+                "is not a table. Use CSV or other delimited text, .xlsx or Parquet, plain, zipped or gzipped."
             )
         self.clock_steps: dict[int, float] = {}
         lines = text.split("\n", HEAD_ROWS)[:HEAD_ROWS]
-        rows = [line for line in lines[1:-1][:50] if not _STEP.match(line)]
-        self.exact = bool(rows) and lines[0].startswith("time,") and all(map(_OWN_ROW.fullmatch, rows))
-        self.separator = "," if self.exact else _separator_of(lines)
+        self.exact = _is_own(text)
+        if self.exact:
+            self.separator = ","
+        elif settings.separator:
+            self.separator = SEPARATORS[settings.separator]
+        else:
+            self.separator = _separator_of(lines)
         self.head: list[list[str]] = []
         self._ends = [0]
         cells = 0
@@ -68,9 +80,12 @@ class DelimitedText:
                 break
         if self.exact and not text.endswith("\n") and self._ends[-1] > text.count("\n"):
             self.head.pop()
-        encoding = self._encoding.upper().removesuffix("-SIG")
-        coded = "" if self._guessed else f"{encoding} "
-        self.description = f"{'gzipped ' * zipped}{coded}text separated by {_SEPARATORS[self.separator]}"
+        self.lines = [end + 1 for end in self._ends]
+        self.description = f"text separated by {SEPARATOR_NAMES[self.separator]}s"
+        if not self._guessed:
+            self.description = f"{self._encoding.upper().removesuffix('-SIG')} {self.description}"
+        if zipped:
+            self.description = f"gzipped {self.description}"
 
     def _open(self) -> gzip.GzipFile | io.BufferedReader:
         return gzip.GzipFile(self._path) if self._zipped else self._path.open("rb")
@@ -102,6 +117,14 @@ class DelimitedText:
                     "Export it again, or set recording.encoding."
                 ) from None
 
+    def rows(self) -> Iterator[tuple[int, list[str]]]:
+        """Every row after its line, whatever its length."""
+        line = 0
+        for text in self._blocks():
+            for end, row in _split(text.split("\n"), self.separator):
+                yield line + end, row
+            line += text.count("\n")
+
     def batches(self, start: int, width: int, used: Sequence[int]) -> Iterator[pl.DataFrame]:
         """The columns `used` of the rows from `head[start]` on, as text."""
         lengths = [len(row) for row in self.head[start:] if row and kind_of(row[0]) != Kind.TEXT]
@@ -127,7 +150,7 @@ class DelimitedText:
         if misfits.number > max(10, line / 10):
             raise DataError(
                 f"is not one table: {misfits.number:,} lines don't have its {width} cells "
-                f"({misfits.example})."
+                f"({misfits.example}). If it is, set recording.separator or recording.data_row."
             )
         self._notes.count(
             f"Left out {{}} without the table's {width} cells", "line", misfits.number, misfits.example
@@ -203,6 +226,14 @@ class DelimitedText:
         return pl.DataFrame([*columns, pl.Series(LINE, lines, pl.Int64)])
 
 
+def _is_own(text: str) -> bool:
+    """Whether the text begins as a recording of this program's does."""
+    if not text.startswith("time,"):
+        return False
+    rows = [line.removesuffix("\r") for line in text.split("\n", 52)[1:-1] if not _STEP.match(line)][:50]
+    return bool(rows) and all(map(_OWN_ROW.fullmatch, rows))
+
+
 def _encoding_of(start: bytes, chosen: str | None) -> str:
     for mark, encoding in _MARKS.items():
         if start.startswith(mark):
@@ -225,6 +256,12 @@ def _split(lines: list[str], separator: str) -> Iterator[tuple[int, list[str]]]:
         raise DataError("has a cell of over 100,000 characters. Is a quotation mark left open?") from None
 
 
+def _only_before_milliseconds(lines: list[str]) -> bool:
+    """Whether semicolons part no cells, but stand only in times such as `10:00:00;250` between commas."""
+    with_semicolon = [line for line in lines if ";" in line]
+    return all(re.fullmatch(r"[^;]*,[^;]*\d:\d\d:\d\d;\d{3}(,[^;]*)?", line) for line in with_semicolon)
+
+
 def _separator_of(lines: list[str]) -> str:
     """The one that cuts the most numbers and times out of the lines."""
     if declared := re.fullmatch(r'"?sep=([\t;|,])"?\s*', lines[0], re.IGNORECASE):
@@ -232,7 +269,9 @@ def _separator_of(lines: list[str]) -> str:
     filled = [line[:2000] for line in lines if re.search(r"\d", line)] or [lines[0][:2000]]
     sample = filled[len(filled) // 2 :][:20]
     scores: dict[str, tuple[int, int]] = {}
-    for separator in _SEPARATORS:
+    for separator in SEPARATORS.values():
+        if separator == ";" and _only_before_milliseconds(lines):
+            continue
         rows = [next(_split([line], separator))[1] for line in sample]
         if sum(len(row) > 1 for row in rows) * 2 >= len(rows):
             kinds = Counter(kind_of(cell) for row in rows for cell in row)

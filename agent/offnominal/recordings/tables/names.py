@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 
 from offnominal.errors import DataError, listing, suggestion
-from offnominal.recordings.notes import quoted, some
+from offnominal.recordings.notes import MixedRows, quoted, some
 from offnominal.recordings.tables.cells import key_of, split_unit, tidy
 
 
@@ -42,6 +42,12 @@ def match_names(wanted: Iterable[str], names: Sequence[str]) -> dict[str, str]:
             matches[name] = found[0]
         else:
             missing.append(name)
+    for name in missing:
+        if each := [other for other in names if key_of(other).endswith(f"/{key_of(name)}")]:
+            raise DataError(
+                f"has no column {quoted(name)}, but {some(each)}. Name one with the tag's `column:`; "
+                "or if the file holds several machines, choose one with recording.machine."
+            )
     if missing:
         shown = [quoted(name)[1:-1] for name in names]
         hints = [suggestion(name, shown).partition("Use ")[0].strip() for name in missing[:5]]
@@ -50,7 +56,8 @@ def match_names(wanted: Iterable[str], names: Sequence[str]) -> dict[str, str]:
             for name, hint in zip(missing, hints, strict=False)
         ]
         more = [f"{len(missing) - 5} more"] if len(missing) > 5 else []
-        raise DataError(
+        refusal = MixedRows if any("/" in name for name in missing) else DataError
+        raise refusal(
             f"has no column {listing([*listed, *more])}. It has {some(list(names), 12)}. "
             "A tag's `column:` names its column."
         )

@@ -9,6 +9,7 @@ from offnominal.errors import DataError
 from offnominal.recordings.notes import Notes, quoted
 from offnominal.recordings.settings import RecordingSettings
 from offnominal.recordings.tables.cells import STATES
+from offnominal.recordings.tables.units import CellUnit, rescaled, strip_unit
 
 _OTHER = {".": ",", ",": "."}
 _EITHER = r"^[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}$"
@@ -82,11 +83,14 @@ class Numbers:
         mark: str,
         chosen: bool,
         notes: Notes,
-        suffix: str = "",
+        unit: CellUnit | None = None,
         mixed: bool = False,
     ) -> None:
-        """`suffix` follows each number. A `mixed` column holds the values of several tags."""
-        self.mark, self._chosen, self._notes, self._suffix = mark, chosen, notes, suffix
+        """`unit` follows each number. A `mixed` column holds the values of several tags."""
+        self.mark = mark
+        self._chosen = chosen
+        self._notes = notes
+        self._unit = unit
         # Among measurements, `Off` says that there is none, and must not become zero.
         self._states = mixed or all(number in (0, 1) for number in loose_numbers(sample[:50]))
         if not chosen and any(_OTHER[mark] in cell for cell in sample):
@@ -99,7 +103,7 @@ class Numbers:
     @property
     def manner(self) -> tuple[object, ...]:
         """The same for columns that are read alike."""
-        return self.mark, self._suffix, self._states
+        return self.mark, self._unit, self._states
 
     def read(self, cells: pl.Series, where: Callable[[int], str]) -> tuple[pl.Series, pl.Series]:
         """The numbers, null where there is none; and which cells held something else.
@@ -108,8 +112,9 @@ class Numbers:
         """
         if cells.dtype != pl.String:
             return cells, pl.repeat(False, len(cells), eager=True)
-        if self._suffix:
-            cells = cells.str.strip_chars().str.strip_suffix(self._suffix).str.strip_chars()
+        powers = None
+        if self._unit:
+            cells, powers = strip_unit(cells, self._unit)
         plain = cells
         if self.mark == ",":
             plain = cells.str.replace(".", "?", literal=True).str.replace(",", ".", literal=True)
@@ -120,6 +125,8 @@ class Numbers:
             rest = _cleaned(cells.gather(places))
             numbers.scatter(places, self._read_odd(rest, lambda at: where(places[at])))
             odd.scatter(places, rest != "")
+        if powers is not None:
+            numbers = rescaled(numbers, powers)
         return numbers, odd & numbers.is_null()
 
     def _read_odd(self, cells: pl.Series, where: Callable[[int], str]) -> pl.Series:

@@ -1,5 +1,9 @@
-"""Opens a file by what it holds, whatever it is called: text, a workbook or Parquet."""
+"""Opens a file by what it holds, whatever it is called: text, a workbook, Parquet or a zip of one."""
 
+import shutil
+import tempfile
+import weakref
+import zipfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Protocol
@@ -12,14 +16,20 @@ from offnominal.recordings.notes import LINE, Notes, quoted, some
 from offnominal.recordings.settings import RecordingSettings
 from offnominal.recordings.tables.cells import Kind, key_of, kind_of
 from offnominal.recordings.tables.delimited import HEAD_ROWS, DelimitedText
+from offnominal.recordings.tables.sections import Sections, has_sections
 
 _BATCH_CELLS = 400_000
+_ZIP = b"PK\x03\x04"
 
 
 class Source(Protocol):
     description: str
+    member: str
+    """Its name in the archive that holds it, if any."""
     head: list[list[str]]
     """The first rows, from which the layout is worked out."""
+    lines: list[int]
+    """The line on which each of them begins."""
     separator: str
     """Empty where cells are stored apart."""
     named: bool
@@ -39,13 +49,64 @@ def open_source(path: Path, settings: RecordingSettings, notes: Notes) -> Source
         raise DataError("is a folder. Name a file in it.")
     if path.exists() and not path.is_file():
         raise DataError("is a pipe or a device. Save the recording to a file first.")
+    if (member := _choose_member(path, settings.member)) is not None:
+        return _unpacked(path, member, settings, notes)
+    return _open_table(path, settings, notes)
+
+
+def _open_table(path: Path, settings: RecordingSettings, notes: Notes) -> Source:
     with path.open("rb") as file:
         mark = file.read(4)
     if mark == b"PAR1":
         return Parquet(path)
-    if mark in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
+    if mark in (_ZIP, b"\xd0\xcf\x11\xe0"):
         return Workbook(path, settings.sheet, notes)
-    return DelimitedText(path, mark[:2] == b"\x1f\x8b", settings, notes)
+    text = DelimitedText(path, mark[:2] == b"\x1f\x8b", settings, notes)
+    if text.exact:
+        return text
+    if settings.layout == "sections" or (settings.layout is None and has_sections(text.head)):
+        return Sections(text, notes)
+    return text
+
+
+def _choose_member(path: Path, chosen: str | None) -> str | None:
+    """None unless the file is an archive. A workbook is a zip file too."""
+    with path.open("rb") as file:
+        if file.read(4) != _ZIP or not zipfile.is_zipfile(file):
+            return None
+    with zipfile.ZipFile(path) as archive:
+        names = [name for name in archive.namelist() if not name.endswith("/")]
+    if {"[Content_Types].xml", "mimetype", "xl/workbook.xml"} & set(names):
+        return None
+    names = [name for name in names if not Path(name).name.startswith(".")]
+    if chosen is None:
+        if len(names) != 1:
+            raise DataError(
+                f"is an archive of {some(names) or 'nothing'}. Name the file to read with recording.member."
+            )
+        return names[0]
+    for name in names:
+        if key_of(chosen) in (key_of(name), key_of(Path(name).name)):
+            return name
+    raise DataError(f"has no file {quoted(chosen)} for recording.member. {suggestion(chosen, names)}")
+
+
+def _unpacked(path: Path, member: str, settings: RecordingSettings, notes: Notes) -> Source:
+    copy = tempfile.NamedTemporaryFile()  # noqa: SIM115
+    try:
+        with zipfile.ZipFile(path) as archive, archive.open(member) as packed:
+            shutil.copyfileobj(packed, copy)
+        copy.flush()
+        source = _open_table(Path(copy.name), settings, notes)
+    except RuntimeError:
+        copy.close()
+        raise DataError("is an archive with a password or an unusual compression. Unpack it.") from None
+    except BaseException:
+        copy.close()
+        raise
+    weakref.finalize(source, copy.close)
+    source.member = member
+    return source
 
 
 def _head_of(table: pl.DataFrame) -> list[list[str]]:
@@ -54,7 +115,10 @@ def _head_of(table: pl.DataFrame) -> list[list[str]]:
 
 
 class Parquet:
-    description, separator, named, exact = "Parquet", "", True, False
+    description = "Parquet"
+    member = separator = ""
+    named = True
+    exact = False
     share_read = 0.0
 
     def __init__(self, path: Path) -> None:
@@ -63,6 +127,7 @@ class Parquet:
         schema = table.collect_schema()
         self._table = table.select(_plain(pl.nth(i), t).alias(str(i)) for i, t in enumerate(schema.dtypes()))
         self.head = [schema.names(), *_head_of(self._table.head(HEAD_ROWS).collect())]
+        self.lines = list(range(len(self.head)))
 
     def batches(self, start: int, width: int, used: Sequence[int]) -> Iterator[pl.DataFrame]:
         table = self._table.select(map(str, used)).with_row_index(LINE, 1)
@@ -89,7 +154,8 @@ def _plain(column: pl.Expr, dtype: pl.DataType) -> pl.Expr:
 
 
 class Workbook:
-    separator, named, exact = "", False, False
+    member = separator = ""
+    named = exact = False
     share_read = 1.0
 
     def __init__(self, path: Path, sheet: str | None, notes: Notes) -> None:
@@ -100,7 +166,7 @@ class Workbook:
             texts, numbers = (_load(book, sheet, numeric) for numeric in (False, True))
         except fastexcel.FastExcelError:
             raise DataError(
-                "is a damaged or protected workbook, or a zip archive. Save it again as .xlsx, or unpack it."
+                "is a damaged or protected workbook, or a damaged archive. Save or copy it again."
             ) from None
         if others := [name for name in book.sheet_names if name != sheet]:
             notes.say(f"Left out the other sheets: {some(others)}.")
@@ -110,6 +176,7 @@ class Workbook:
             for i, (text, number) in enumerate(zip(texts, numbers, strict=True))
         )
         self.head = _head_of(self._table)
+        self.lines = list(range(1, len(self.head) + 1))
 
     def batches(self, start: int, width: int, used: Sequence[int]) -> Iterator[pl.DataFrame]:
         table = self._table.select(map(str, used)).with_row_index(LINE, 1).slice(start)

@@ -8,7 +8,7 @@ import polars as pl
 from offnominal.errors import DataError
 from offnominal.recordings.live import Floats
 from offnominal.recordings.notes import Notes, first_of, quoted
-from offnominal.recordings.tables.cells import CLOCK, COMPACT, MONTHS, STAMP, ZONE
+from offnominal.recordings.tables.cells import CLOCK, COMPACT, MONTHS, STAMP, YEAR_LAST, ZONE
 
 DAY = 86400.0
 EXCEL_EPOCH = 25569
@@ -31,6 +31,8 @@ def _parts(cells: pl.Series, pattern: str = STAMP) -> pl.DataFrame:
     if not cells.head(50).str.contains("[-/.].*:").any():
         cells = cells.str.replace(COMPACT, "${1}-${2}-${3} ${4}:${5}:${6}")
         cells = cells.str.replace(r"^([0-9]{4})([0-9]{2})([0-9]{2})$", "${1}-${2}-${3}")
+    if cells.head(50).str.contains(YEAR_LAST).any():
+        cells = cells.str.replace(YEAR_LAST, "${1} ${3} ${2}")
     return cells.str.extract_groups(pattern).struct.unnest()
 
 
@@ -128,6 +130,21 @@ def _read_iso(cells: pl.Series) -> tuple[Floats, Floats] | None:
     return walls, np.full(len(cells), 0.0 if utc else np.nan)
 
 
+def read_formatted(cells: pl.Series, form: str) -> tuple[Floats, Floats]:
+    """As `read_dates`, for times in the form that the user has spelt out."""
+    # Python writes the fraction of a second as `.%f`, which polars would take for nanoseconds.
+    form = form.replace(".%f", "%.f")
+    try:
+        moments = cells.str.strip_chars().str.to_datetime(form, time_unit="us", strict=False)
+    except (pl.exceptions.PolarsError, ValueError) as error:
+        reason = str(error).partition("\n")[0]
+        raise DataError(f"cannot be read by recording.time_format ({reason}).") from None
+    walls = moments.to_physical().to_numpy() / 1e6
+    walls = np.where(np.abs(walls) < 3e10, walls, np.nan)
+    zoned = moments.dtype != pl.Datetime("us")
+    return walls, np.where(zoned & ~np.isnan(walls), 0.0, np.nan)
+
+
 def read_clocks(cells: pl.Series) -> Floats:
     """Seconds since midnight."""
     parts = _parts(cells, f"^{CLOCK} ?{ZONE}$")
@@ -135,8 +152,11 @@ def read_clocks(cells: pl.Series) -> Floats:
     return np.asarray(clocks.to_numpy() / 1e6)
 
 
-def find_date_order(batches: Iterator[pl.Series], witness: float | None, notes: Notes) -> str:
-    """Reads on until a date settles it. `witness` is the first row's time as a number, if there is one."""
+def find_date_order(batches: Iterator[pl.Series], witness: float | None, notes: Notes) -> str | None:
+    """Reads on until a date settles it; None if it makes no difference.
+
+    `witness` is the first row's time as a number, if there is one.
+    """
     possible = ["day-first", "month-first"]
     example = None
     first: dict[str, float] = {}
@@ -149,7 +169,7 @@ def find_date_order(batches: Iterator[pl.Series], witness: float | None, notes: 
         )
         if not doubtful.any():
             if example is None and parts["a"].is_not_null().any():
-                return "day-first"
+                return None
             continue
         parts, example = parts.filter(doubtful), example or cells.filter(doubtful)[0].strip()
         if len(parts["c"][0]) < 4 and example[:3].endswith("-"):
@@ -173,7 +193,7 @@ def find_date_order(batches: Iterator[pl.Series], witness: float | None, notes: 
             len(set(first.values())) == 1 and len(set(last.values())) == 1 and len(set(longest.values())) == 1
         )
     ):
-        return "day-first"
+        return None
     if witness is not None:
         readings = [
             witness,

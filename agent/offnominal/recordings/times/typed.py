@@ -26,7 +26,7 @@ def read_moment(text: str, clock: Clock, offsets: set[float]) -> float:
                 continue
         raise DataError("is not a time. Give seconds, or a duration such as 20 min:")
     try:
-        order = find_date_order(iter([cells]), None, Notes())
+        order = find_date_order(iter([cells]), None, Notes()) or "day-first"
         wall, offset = (float(part[0]) for part in read_dates(cells, pl.Series([1]), order, False))
     except DataError:
         wall = offset = math.nan

@@ -1,0 +1,1 @@
+"""Works out one description of a file, by which it is then read."""
