@@ -12,7 +12,11 @@ def open_for(config: Config, path: Path, tags: Collection[str]) -> Recording:
     """The file must have a column for each of `tags`."""
     columns = list(dict.fromkeys(config.column(tag) for tag in config.tags if tag in tags))
     with progress(f"Reading {path.name}") as done:
-        return open_recording(path, config.top.recording, columns, done)
+        recording = open_recording(path, config.top.recording, columns, done)
+    recording.check_units(
+        {config.column(name): tag.unit for name, tag in config.tags.items() if name in tags}
+    )
+    return recording
 
 
 def grids(config: Config, tags: Collection[str]) -> dict[str, Grid]:

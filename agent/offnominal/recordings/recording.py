@@ -23,6 +23,7 @@ from offnominal.recordings.streams.spool import Stream
 from offnominal.recordings.streams.strays import without_strays
 from offnominal.recordings.summary import holding, what_was_read, when
 from offnominal.recordings.tables.names import match_names
+from offnominal.recordings.tables.units import base_of
 from offnominal.recordings.times.clock import Clock
 from offnominal.recordings.times.form import UNITS
 from offnominal.recordings.times.typed import read_moment
@@ -110,6 +111,18 @@ class Recording:
         for _, values in stream:
             seen.update(np.unique(values[np.isfinite(values[:, at]), at])[:2].tolist())
         return len(seen) > 1
+
+    def check_units(self, units: Mapping[str, str | None]) -> None:
+        """Refuses cells in W and kW that were converted to another of those than their tag's unit."""
+        cell_units = [signal.column.cell_unit for signal in self.description.layout.signals]
+        converted = {cell_unit.unit for cell_unit in cell_units if cell_unit and cell_unit.converted}
+        for column, unit in units.items():
+            read_in = self.units[self._names[column]]
+            if unit and unit != read_in and read_in in converted and base_of(unit) == base_of(read_in):
+                raise DataError(
+                    f"{self.path}: {quoted(column)} was read in {read_in}, and its tag is in {unit}. "
+                    "Say which unit to convert its cells to with recording.cell_units."
+                )
 
     def clock_in_doubt(self) -> DataError:
         column = self.description.doubted_clock

@@ -92,6 +92,12 @@ _EXPECTED = {
     "tuple": "a list",
     "string": "text",
 }
+_NUMBER = r"[-+]?(\.[0-9]+|[0-9]+\.?[0-9]*)([eE][-+]?[0-9]+)?|0x[0-9a-fA-F]+"
+_UNQUOTED = {
+    "bool": r"true|True|TRUE|false|False|FALSE",
+    "float": _NUMBER,
+    "int": r"[-+]?[0-9]+|0x[0-9a-fA-F]+",
+}
 _BOUNDS = {"gt": "more than", "ge": "at least", "lt": "less than", "le": "at most"}
 
 
@@ -115,8 +121,16 @@ def _word(detail: ErrorDetails) -> str:
         if key in context:
             return f"expected {words} {context[key]:g}, found {show(found)}."
     if expected := _EXPECTED.get(kind.split("_")[0]):
-        return f"expected {expected}, found {show(found)}."
+        return f"expected {expected}, found {show(found)}.{about_quotes(found, kind.split('_')[0])}"
     return f"{detail['msg']}; found {show(found)}."
+
+
+def about_quotes(found: object, expected: str = "float") -> str:
+    """The hint for a number or a truth value that is text only because of its quotes."""
+    pattern = _UNQUOTED.get(expected)
+    if pattern and isinstance(found, str) and re.fullmatch(pattern, found.strip()):
+        return f" Quotes make it text: write {found.strip()} without them."
+    return ""
 
 
 def refusal(mistakes: Iterable[Mistake]) -> ValidationError:

@@ -81,7 +81,7 @@ def _chosen_times(written: list[Time], given: Given) -> list[Time]:
     if given.settings.layout == "pairs":
         times = [whole(column) for column in sorted(given.times, key=lambda column: column.at)]
         return [time for at, time in enumerate(times) if time not in times[:at]]
-    if len(given.settings.named_by("time_column")) == 1:
+    if len(given.settings.named_by("time_column")) <= 1:
         return [whole(given.times[0])]
     kinds = [column.kind for column in given.times]
     parts = ([Kind.CLOCK], [Kind.NUMBER], [Kind.CLOCK, Kind.NUMBER])
@@ -127,9 +127,10 @@ def doubted_clock(columns: list[Column], given: Given) -> Column | None:
     """In a file where no time was found: a column that rises as a clock would, and doesn't count rows."""
     if given.settings.time_column is not None:
         return None
-    columns = [column for column in columns if column.sample and not column.counts_rows()]
+    columns = [column for column in columns if column.sample]
+    first = next((column for column in columns if not column.counts_rows()), None)
     for column in columns:
-        likely = column is columns[0] or column.hints_at(TIME_HINTS)
+        likely = column is first or column.hints_at(TIME_HINTS)
         if likely and given.is_open(column) and not given.wants(column) and len(column.steps) >= 9:
             usual = median(column.steps)
             regular = sum(abs(step - usual) <= usual / 2 for step in column.steps) >= 0.9 * len(column.steps)

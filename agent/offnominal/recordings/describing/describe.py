@@ -147,6 +147,8 @@ def _describe_clock(description: Description, given: Given, notes: Notes) -> Non
         description.forms = [find_form(group.time, evidence, settings, notes) for group in layout.groups]
     elif settings.time_step:
         description.step = settings.time_step
+    elif (doubted := doubted_clock(description.columns, given)) and not (periods and _is_even(doubted)):
+        description.doubted_clock = doubted
     elif periods and settings.time_column is None:
         if len(periods) > 1:
             stated = " and ".join(map(format_duration, sorted(periods)[:3]))
@@ -155,5 +157,7 @@ def _describe_clock(description: Description, given: Given, notes: Notes) -> Non
                 "Give the time between its rows with recording.time_step."
             )
         (description.step,) = periods
-    else:
-        description.doubted_clock = doubted_clock(description.columns, given)
+
+
+def _is_even(clock: Column) -> bool:
+    return max(clock.steps) < 1.5 * min(clock.steps)

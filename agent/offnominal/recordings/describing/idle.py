@@ -54,8 +54,9 @@ def _of_the_times(description: Description) -> Iterator[Idle]:
             yield Idle(key, "no time column was found. Name it with recording.time_column")
     if not any(form.unit for form in forms):
         yield Idle("time_unit", "no column of plain numbers was taken for the time", harmless=True)
-    if not any(form.kind == Kind.DATE for form in forms):
-        yield Idle("date_order", "no time is written as a date", harmless=True)
+    dates = ["".join(form.columns[0].sample[:1]) for form in forms if form.kind == Kind.DATE]
+    if all(date[:4].isdigit() for date in dates):
+        yield Idle("date_order", "no date begins with its day or its month", harmless=True)
     if not any(form.dated for form in forms):
         yield Idle("time_zone", "the times have no dates", harmless=True)
 

@@ -34,8 +34,8 @@ def label_columns(description: Description, settings: RecordingSettings) -> list
     return [
         column
         for column in columns
-        if (column.kind == Kind.TEXT or column.is_whole())
-        and (column.distinct * 2 <= len(column.sample) or column.hints_at(MACHINE_HINTS))
+        if (column.distinct * 2 <= len(column.sample) or column.hints_at(MACHINE_HINTS))
+        and (column.kind == Kind.TEXT or column.is_whole())
         and not all(cell.lower() in STATES for cell in column.sample)
     ]
 

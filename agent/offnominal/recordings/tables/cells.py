@@ -77,7 +77,8 @@ def kind_of(cell: str) -> Kind:
         return Kind.DATE
     if NUMBER.fullmatch(cell) or cell.lower() in SWITCHES:
         return Kind.NUMBER
-    cell = re.sub(YEAR_LAST, r"\1 \3 \2", cell)
+    if cell[0].isalpha():
+        cell = re.sub(YEAR_LAST, r"\1 \3 \2", cell)
     if (stamp := re.match(STAMP, cell)) and all(
         p.isdigit() or p.lower() in MONTHS for p in stamp.group(1, 2)
     ):

@@ -63,10 +63,10 @@ class Column:
         return any(self.steps) and sum(step >= 0 for step in self.steps) >= 0.9 * len(self.steps)
 
     def is_whole(self) -> bool:
-        return self.kind == Kind.NUMBER and all(number.is_integer() for number in self.numbers)
+        return self.kind == Kind.NUMBER and all(map(float.is_integer, loose_numbers(set(self.sample))))
 
     def counts_rows(self) -> bool:
-        return self.kind == Kind.NUMBER and len(self.steps) > 1 and set(self.steps) == {1}
+        return self.distinct == len(self.sample) > 2 and self.kind == Kind.NUMBER and set(self.steps) == {1}
 
 
 def columns_under(header: Header) -> list[Column]:

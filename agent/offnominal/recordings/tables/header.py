@@ -3,6 +3,8 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
+from itertools import islice, pairwise, zip_longest
 from typing import NamedTuple
 
 from offnominal.errors import DataError
@@ -44,7 +46,8 @@ class Header:
 
 def find_header(source: Source, wanted: Sequence[str], settings: RecordingSettings, notes: Notes) -> Header:
     head = source.head
-    kinds = [[kind_of(cell) for cell in row] for row in head]
+    kind = cache(kind_of)
+    kinds = [list(map(kind, row)) for row in head]
     start = _data_row(source, kinds, settings)
     rows = [i for i in range(start, len(head)) if _has_data(kinds[i])]
     if not rows:
@@ -91,11 +94,15 @@ def find_header(source: Source, wanted: Sequence[str], settings: RecordingSettin
 
 
 def _has_data(kinds: list[Kind]) -> bool:
-    return any(kind not in (Kind.TEXT, Kind.EMPTY) for kind in kinds)
+    return Kind.NUMBER in kinds or Kind.DATE in kinds or Kind.CLOCK in kinds
 
 
 def _filled(row: Row) -> int:
-    return max((at + 1 for at, cell in enumerate(row) if cell.strip()), default=0)
+    """The length without the empty cells at its end."""
+    length = len(row)
+    while length and not row[length - 1].strip():
+        length -= 1
+    return length
 
 
 def _padded(row: Row, width: int) -> Row:
@@ -146,14 +153,14 @@ def _check_names(names: Row, filled: int, profile: list[Kind], line: int) -> Non
 def _profile(rows: list[list[Kind]], width: int) -> list[Kind]:
     """What each column holds. Text among numbers is how historians spell a bad value."""
     profile = []
-    for at in range(width):
-        kinds = [row[at] for row in rows if at < len(row) and row[at] != Kind.EMPTY]
-        if times := [kind for kind in TIME_KINDS if kind in kinds and kinds.count(kind) * 3 >= len(kinds)]:
+    for kinds in islice(zip_longest(*rows, [Kind.EMPTY] * width, fillvalue=Kind.EMPTY), width):
+        filled = len(kinds) - kinds.count(Kind.EMPTY)
+        if times := [kind for kind in TIME_KINDS if kind in kinds and kinds.count(kind) * 3 >= filled]:
             profile.append(times[0])
         elif Kind.NUMBER in kinds:
             profile.append(Kind.NUMBER)
         else:
-            profile.append(Kind.TEXT if kinds else Kind.EMPTY)
+            profile.append(Kind.TEXT if filled else Kind.EMPTY)
     return profile
 
 
@@ -291,5 +298,5 @@ def _merit(above: list[Row], i: int, places: list[int], keys: set[str]) -> _Meri
         names_of_its_own=len(own) or len(cells) / (len(row) + 1),
         names_the_time=any(map(TIME_WORDS.fullmatch, words)),
         not_units=not _is_units_row(row),
-        adjoins_the_data=all(any(below) for below in above[i:]),
+        adjoins_the_data=not any(not any(gap) and any(below) for gap, below in pairwise(above[i:])),
     )

@@ -5,6 +5,7 @@ searched for in a heading as `parts_of` gives it.
 """
 
 import re
+from functools import lru_cache
 
 from offnominal.recordings.tables.cells import words_of
 
@@ -63,6 +64,7 @@ REMARK_HINTS = re.compile(
 """Columns that exports carry along, and that say nothing about a value's worth or owner."""
 
 
+@lru_cache(maxsize=4096)
 def parts_of(name: str) -> str:
     """As `words_of`, but `RawTime` gives `raw time`."""
     return words_of(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))

@@ -13,6 +13,7 @@ from offnominal.recordings.tables.units import CellUnit, rescaled, strip_unit
 
 _OTHER = {".": ",", ",": "."}
 _EITHER = r"^[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}$"
+_LOOSE = re.compile(r"[-+]?[0-9]+[.,]?[0-9]*([eE][-+]?[0-9]{1,2})?")
 _SETTLE = "Set recording.decimal to point or comma."
 
 
@@ -34,10 +35,7 @@ def _cleaned(cells: pl.Series) -> pl.Series:
 
 def loose_numbers(cells: Iterable[str]) -> list[float]:
     """Good enough to tell what a column is for, before its decimal mark is known."""
-    plain = (cell.replace(",", ".") for cell in cells)
-    return [
-        float(cell) for cell in plain if re.fullmatch(r"[-+]?[0-9]+\.?[0-9]*([eE][-+]?[0-9]{1,2})?", cell)
-    ]
+    return [float(cell.replace(",", ".")) for cell in cells if _LOOSE.fullmatch(cell)]
 
 
 def find_decimal_mark(
@@ -93,7 +91,7 @@ class Numbers:
         self._unit = unit
         # Among measurements, `Off` says that there is none, and must not become zero.
         self._states = mixed or all(number in (0, 1) for number in loose_numbers(sample[:50]))
-        if not chosen and any(_OTHER[mark] in cell for cell in sample):
+        if not chosen and _OTHER[mark] in "".join(sample):
             cells = _cleaned(pl.Series(sample, dtype=pl.String))
             if _proves(cells, _OTHER[mark]).sum() > _proves(cells, mark).sum():
                 self.mark = _OTHER[mark]

@@ -37,9 +37,11 @@ def base_of(unit: str) -> str:
 
 def unit_in(cells: list[str]) -> CellUnit | None:
     """The unit that most of these cells have behind their number, as in `12.5 %`."""
-    found = Counter(match[1] for cell in cells if (match := _WITH_UNIT.fullmatch(cell)))
     # Beside plain numbers, `500m` is more likely a prefix.
-    if found.total() * 2 <= len(cells) or any(map(NUMBER.fullmatch, cells)):
+    if any(map(NUMBER.fullmatch, cells)):
+        return None
+    found = Counter(match[1] for cell in cells if (match := _WITH_UNIT.fullmatch(cell)))
+    if found.total() * 2 <= len(cells):
         return None
     first = next(iter(found))
     if len(found) == 1:
