@@ -148,5 +148,5 @@ def evaluate(code: Ints, memory: Floats, source: Floats, target: Floats) -> None
                 value = _binary(op, float(memory[top]), float(memory[top - 1]))
             else:
                 top += 2
-                value = _choose(memory[top], memory[top - 1], memory[top - 2])
+                value = _choose(float(memory[top]), float(memory[top - 1]), float(memory[top - 2]))
             memory[top] = value if math.isfinite(value) else math.nan

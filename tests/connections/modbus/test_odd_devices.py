@@ -9,7 +9,7 @@ from contextlib import asynccontextmanager
 import numpy as np
 import pytest
 
-from offnominal.connections.modbus import link as link_module
+from offnominal.connections.modbus import writer
 from tests.connections.modbus.odd_device import OddDevice
 from tests.connections.modbus.test_link import BOTH, QUICK, at, right_or_unknown_until_right
 from tests.connections.support import asynchronous, reading, until
@@ -41,7 +41,7 @@ def first(count, which=lambda request: True):
 
 @pytest.fixture(autouse=True)
 def quick_read_back(monkeypatch):
-    monkeypatch.setattr(link_module, "READ_BACK", 0.02)
+    monkeypatch.setattr(writer, "READ_BACK", 0.02)
 
 
 @BOTH

@@ -9,27 +9,21 @@ from contextlib import suppress
 from functools import partial
 from typing import cast
 
-from offnominal.connections.base import Address, Gone, Link, LinkError, Value
+from offnominal.connections.base import Address, Link, LinkError, Value
 from offnominal.connections.modbus import pdu
 from offnominal.connections.modbus.address import ModbusAddress
 from offnominal.connections.modbus.line import Line, line_for
-from offnominal.connections.modbus.readback import Witnesses
 from offnominal.connections.modbus.reader import ModbusReader
 from offnominal.connections.modbus.settings import ModbusConnection
 from offnominal.connections.modbus.units import PATIENT, Unit
+from offnominal.connections.modbus.writer import Writer
 from offnominal.connections.numbers import Limits
 
 REST = 4
 """Time-outs between two probes of a silent unit, which so takes at most a fifth of a shared link."""
 IDLE = 15.0
 """Seconds of silence after which the link is tried. Many devices hang up on a client that says nothing."""
-READ_BACK = 1.0
-"""The least seconds between two rounds of reading back. They take at most a tenth of the link's time."""
 _MOST_PROBES = 8
-
-
-def _is_bad_address(error: Exception) -> bool:
-    return isinstance(error, pdu.RefusedError) and error.code == 2
 
 
 class ModbusLink(Link):
@@ -37,17 +31,16 @@ class ModbusLink(Link):
         super().__init__(name)
         self.settings = settings
         self._units: defaultdict[int, Unit] = defaultdict(Unit)
-        self._line = Line()
+        self.line = Line()
         self._trouble = asyncio.Event()
         self._unreachable = ""
         self._briefly = True
         """False behind a gateway that cannot take a request while it waits for a silent unit."""
         self._was_brief = False
-        self._witnesses = Witnesses()
-        self._reading_back = asyncio.Lock()
-        self._read_back_at = 0.0
-        self._surprised = False
-        """The device may just have restarted. Writes wait until that has been looked into."""
+        self._writer = Writer(self)
+
+    def unit(self, number: int) -> Unit:
+        return self._units[number]
 
     def reader(self, addresses: Sequence[Address]) -> ModbusReader:
         reader = ModbusReader(self, cast(Sequence[ModbusAddress], addresses))
@@ -59,9 +52,9 @@ class ModbusLink(Link):
 
     async def ask(self, unit: int, read: bytes) -> bytes:
         """The reply to a read."""
-        self._announce(unit, read)
-        async with self._line.turn:
-            return await self._ask(unit, read, None)
+        self.announce(unit, read)
+        async with self.line.turn:
+            return await self.ask_in_turn(unit, read, None)
 
     async def write(
         self, values: Sequence[tuple[Address, Value]], limits: Sequence[Limits] = ()
@@ -69,76 +62,30 @@ class ModbusLink(Link):
         session = self.session
         results: list[str | None] = []
         for k, (address, value) in enumerate(cast(Sequence[tuple[ModbusAddress, float]], values)):
-            try:
-                await self._write(address, value, limits[k] if limits else None, session)
-                results.append(None)
-            except (LinkError, ValueError) as error:
-                results.append(await self._reason(error, address))
-        return results
-
-    async def _reason(self, error: Exception, address: ModbusAddress) -> str:
-        if _is_bad_address(error):
-            # Some devices say the same of an address that is write-protected, and still holds its value.
-            try:
-                await self._read(address)
-            except LinkError as second:
-                if _is_bad_address(second):
-                    return Gone(error)
-        unknown_function = isinstance(error, pdu.RefusedError) and error.code == 1
-        masked = address.bit is not None and self.settings.mask_write
-        if masked and (unknown_function or isinstance(error, pdu.UnansweredError)):
-            return f"{error}; if the device lacks function 22, set mask_write: false"
-        return str(error)
-
-    async def _write(self, address: ModbusAddress, value: float, limits: Limits, session: int) -> None:
-        unit = address.unit(self.settings)
-        request = pdu.write_request(address, value, limits, self.settings.write_multiple)
-        self._announce(unit, request)
-        while True:
-            async with self._line.turn:
-                if not self._surprised:
-                    return await self._write_in_turn(unit, request, session)
-            await self._read_back()
-
-    async def _write_in_turn(self, unit: int, request: bytes, session: int) -> None:
-        self._admit(unit, session)
-        sent = request
-        if request[0] == pdu.MASK_WRITE and not self.settings.mask_write:
-            register = (await self._ask(unit, pdu.harmless(request), session))[2:]
-            start = int.from_bytes(request[1:3])
-            sent = pdu.write_registers(start, pdu.masked(request, register), self.settings.write_multiple)
-            if pdu.still_holds(request, register):
-                # Writing it back could only undo what the device does to the other bits.
-                self._witnesses.written(unit, request, request)
-                return
-        while self._line.needs_a_read_first(self.settings):
-            with suppress(pdu.RefusedError):
-                await self._ask(unit, self._units[unit].next_probe(), session)
-        witness = self._witnesses.of(unit, request)
-        before, witness.write = witness.write, b""
-        await self._ask(unit, sent, session)
-        self._witnesses.written(unit, request, before)
-        if self._witnesses.pending:
+            results.append(await self._writer.write(address, value, limits[k] if limits else None, session))
+        if self._writer.read_back_at < math.inf:
             self._trouble.set()
-
-    async def _read(self, address: ModbusAddress) -> None:
-        request = pdu.read_request(address.table, address.start, address.width)
-        await self.ask(address.unit(self.settings), request)
+        return results
 
     async def examine(self, address: Address, limits: Sequence[float] | None) -> str:
         assert isinstance(address, ModbusAddress)
-        await self._read(address)
+        read = pdu.read_request(address.table, address.start, address.width)
+        await self.ask(address.unit(self.settings), read)
         function = pdu.write_request(address, address.offset, None, self.settings.write_multiple)[0]
         if function == pdu.MASK_WRITE and not self.settings.mask_write:
             function = pdu.WRITE_REGISTERS if self.settings.write_multiple else pdu.WRITE_REGISTER
         return f"exists; only a write would show whether it takes function {function}"
 
     def interrupted(self, by_surprise: bool) -> None:
-        self._witnesses.doubt()
-        self._surprised |= by_surprise and self.connected
+        self._writer.after_hang_up(by_surprise and self.connected)
         self._trouble.set()
 
-    def _announce(self, unit: int, request: bytes) -> None:
+    def begin_anew(self) -> None:
+        """A new session without an outage, for a device that has lost what was written."""
+        if self.connected:
+            self._up()
+
+    def announce(self, unit: int, request: bytes) -> None:
         """Before waiting for a turn: fail early, and see that the unit can be probed."""
         if unit == 0 and self.settings.rtu:
             raise LinkError("on RTU, unit 0 is a broadcast to every device")
@@ -152,8 +99,8 @@ class ModbusLink(Link):
         if problem := self._unreachable or self._units[unit].problem:
             raise LinkError(problem)
 
-    async def _ask(self, number: int, request: bytes, session: int | None) -> bytes:
-        """In turn. A request with a `session` is sent only while that stands."""
+    async def ask_in_turn(self, number: int, request: bytes, session: int | None) -> bytes:
+        """A request with a `session` is sent only while that stands."""
         unit, admit = self._units[number], partial(self._admit, number, session)
         admit()
         if problem := unit.resting(request):
@@ -161,7 +108,7 @@ class ModbusLink(Link):
         brief = self._briefly and unit.is_likely_to_ignore(request)
         after_brief, self._was_brief = self._was_brief, brief
         try:
-            reply = await self._line.ask(self.settings, number, request, brief, admit)
+            reply = await self.line.ask(self.settings, number, request, brief, admit)
         except pdu.UnreachableError as error:
             self._unreachable = str(error)
             self._trouble.set()
@@ -196,12 +143,12 @@ class ModbusLink(Link):
             unit.probe_at = 0.0
         if alone and unanswered and self.settings.host:
             # The socket may be dead, and would deliver an old write if it came back to life.
-            self._line.drop()
+            self.line.drop()
         self._trouble.set()
 
     def _others_wait(self, number: int) -> bool:
         """Whether time spent on this unit is taken from others that answer."""
-        if any(user.connected for user in self._line.users if user is not self):
+        if any(user.connected for user in self.line.users if user is not self):
             return True
         others = (unit for other, unit in self._probed().items() if other != number)
         return self.connected and any(not unit.problem for unit in others)
@@ -215,9 +162,9 @@ class ModbusLink(Link):
         # case it comes back slower than they are, it still gets the whole time-out, ever more seldom.
         brief = self._briefly and self._others_wait(number) and bool(suspect or unit.misses not in PATIENT)
         try:
-            async with self._line.turn:
+            async with self.line.turn:
                 self._was_brief = brief
-                await self._line.send(self.settings, number, probe, brief)
+                await self.line.send(self.settings, number, probe, brief)
         except (pdu.RefusedError, pdu.UnansweredError) as error:
             if isinstance(error, pdu.UnansweredError) or error.absent:
                 self._missed(number, probe, error)
@@ -231,8 +178,7 @@ class ModbusLink(Link):
             unit.problem = ""
             unit.suspect = b""
             unit.misses = 0
-            self._witnesses.doubt(number)
-            self._surprised |= self._witnesses.pending
+            self._writer.after_silence(number)
 
     def _missed(self, number: int, probe: bytes, error: LinkError) -> None:
         unit = self._units[number]
@@ -249,7 +195,7 @@ class ModbusLink(Link):
 
     async def _await_late_replies(self, number: int, probe: bytes) -> None:
         """What answered the probe may have been an old RTU reply, with more to come."""
-        line, backlog = self._line, self._line.medium.backlog
+        line, backlog = self.line, self.line.medium.backlog
         if backlog.of(number):
             with suppress(pdu.UnansweredError):
                 async with line.turn:
@@ -261,52 +207,13 @@ class ModbusLink(Link):
                 if backlog.of(number) == owed:
                     backlog.forget(number)
 
-    async def _read_back(self) -> None:
-        """Begin a new session, in which the guard writes everything, if the device has lost an output."""
-        async with self._reading_back:
-            began = time.monotonic()
-            if not self._surprised and began < self._read_back_at:
-                return
-            try:
-                restarted = await self._has_forgotten()
-            finally:
-                self._surprised = False
-                self._read_back_at = time.monotonic() + max(READ_BACK, 9 * (time.monotonic() - began))
-            if restarted and self.connected:
-                self._witnesses.void()
-                self._up()
-
-    async def _has_forgotten(self) -> bool:
-        forgotten = False
-        for witness in self._witnesses.next_round():
-            if not witness.write:
-                continue
-            try:
-                reply = await self.ask(witness.unit, pdu.harmless(witness.write))
-            except pdu.RefusedError as error:
-                # A device that is starting is busy or fails, and is asked again.
-                witness.readable = witness.ever_right or error.code not in (1, 2, 3)
-                witness.touched = time.monotonic()
-            except pdu.UnansweredError:
-                witness.readable = witness.ever_right
-            except LinkError:
-                witness.touched = time.monotonic()
-            else:
-                forgotten |= bool(witness.write) and witness.shows_restart(reply[2:])
-        for witness in self._witnesses.doubted():
-            if not witness.readable:
-                witness.doubted = False
-                forgotten |= self._surprised
-        return forgotten
-
     async def _hold_session(self) -> None:
-        line = self._line = await line_for(self.settings, self._line)
+        line = self.line = await line_for(self.settings, self.line)
         self._unreachable = ""
         line.join(self)
         try:
             await self._greet()
-            self._witnesses.clear()
-            self._surprised = False
+            self._writer.after_outage()
             self._up()
             await self._watch()
         finally:
@@ -314,8 +221,8 @@ class ModbusLink(Link):
 
     async def _greet(self) -> None:
         """An open socket proves nothing: a frozen device accepts one, as does a gateway that is taken."""
-        async with self._line.turn:
-            await self._line.connect(self.settings)
+        async with self.line.turn:
+            await self.line.connect(self.settings)
         units = self._probed()
         for unit in units.values():
             unit.suspect = b""
@@ -325,7 +232,7 @@ class ModbusLink(Link):
             numbers.append(numbers[0])
         for number in numbers:
             await self._probe(number)
-            if not units[number].problem and self._line.may_hang_up_now:
+            if not units[number].problem and self.line.may_hang_up_now:
                 await self._probe(number)
             if not units[number].problem:
                 break
@@ -340,12 +247,12 @@ class ModbusLink(Link):
             raise LinkError(self._unreachable)
         units = list(self._probed().values())
         if units and all(unit.problem and not unit.suspect for unit in units):
-            shared = any(user.connected for user in self._line.users if user is not self)
+            shared = any(user.connected for user in self.line.users if user is not self)
             wait = min(unit.probe_at for unit in units) - time.monotonic() if shared else 0.0
             raise LinkError(units[0].problem, wait)
 
     async def _watch(self) -> None:
-        medium = self._line.medium
+        medium = self.line.medium
         while True:
             self._trouble.clear()
             self._check()
@@ -354,18 +261,19 @@ class ModbusLink(Link):
             due |= {number: 0.0 for number, unit in units.items() if unit.unsure and not unit.problem}
             probe_at = min(due.values(), default=math.inf)
             idle_at = (medium.heard if units else now) + IDLE
-            read_back_at = self._read_back_at if self._witnesses.pending else math.inf
+            read_back_at = self._writer.read_back_at
             if probe_at <= now or idle_at <= now:
                 await self._probe(min(due, key=due.__getitem__) if due else next(iter(units)))
                 if time.monotonic() - medium.heard > min(2 * self.settings.timeout, IDLE):
                     # Units that are seldom polled must not vouch for a link that has died since.
                     for number in [number for number, unit in units.items() if not unit.problem]:
                         await self._probe(number)
-            elif self._surprised or read_back_at <= now:
-                if self._surprised:
-                    async with self._line.turn:
-                        await self._line.connect(self.settings)
-                await self._read_back()
+            elif read_back_at <= now:
+                if self._writer.surprised:
+                    # If the device has gone for good, that is known at once and not only at the next poll.
+                    async with self.line.turn:
+                        await self.line.connect(self.settings)
+                await self._writer.read_back()
             else:
                 with suppress(TimeoutError):
                     async with asyncio.timeout(min(probe_at, idle_at, read_back_at) - now):

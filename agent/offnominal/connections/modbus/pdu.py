@@ -10,6 +10,7 @@ from offnominal.connections.numbers import Limits
 READS = {"coil": 1, "discrete": 2, "holding": 3, "input": 4}
 WRITE_COIL, WRITE_REGISTER, WRITE_COILS, WRITE_REGISTERS, MASK_WRITE = 5, 6, 15, 16, 22
 EXCEPTION_BIT = 0x80
+ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE, DEVICE_FAILURE = 1, 2, 3, 4
 EXCEPTIONS = {
     1: "illegal function",
     2: "illegal data address",
@@ -101,7 +102,7 @@ def write_request(address: ModbusAddress, value: float, limits: Limits, multiple
 def masked(request: bytes, register: bytes) -> bytes:
     """What a mask write makes of a register."""
     kept, added = struct.unpack_from(">HH", request, 3)
-    return (int.from_bytes(register) & kept | added).to_bytes(2)
+    return struct.pack(">H", int.from_bytes(register) & kept | added)
 
 
 def still_holds(write: bytes, payload: bytes) -> bool:

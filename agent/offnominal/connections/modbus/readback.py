@@ -35,7 +35,6 @@ class Witness:
 
     def shows_restart(self, payload: bytes) -> bool:
         """Take in what a read of its address gave."""
-        self.touched = time.monotonic()
         if pdu.still_holds(self.write, payload):
             self.right += 1
             self.ever_right = True
@@ -92,3 +91,4 @@ class Witnesses:
 
     def clear(self) -> None:
         self._all.clear()
+        self.pending = False

@@ -4,21 +4,19 @@ import math
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Protocol
 
 import numpy as np
 
 from offnominal.connections.base import LinkError, Reader
+from offnominal.connections.modbus import pdu
 from offnominal.connections.modbus.address import BIT_TABLES, ModbusAddress
 from offnominal.connections.modbus.decoder import Decoder as Decoder
-from offnominal.connections.modbus.pdu import RefusedError, UnansweredError, read_request
 from offnominal.connections.modbus.settings import ModbusConnection
 from offnominal_kernels import Floats
 
-NARROWED = (2, 3, 4)
+NARROWED = (pdu.ILLEGAL_ADDRESS, pdu.ILLEGAL_VALUE, pdu.DEVICE_FAILURE)
 """Exceptions that one register can cause: a hole in the map, too long a read, a failed sensor."""
-DEVICE_FAILURE = 4
 LONGEST_REST = 5.0
 """Seconds between two tries of a read that keeps being refused."""
 REPLAN = 600.0
@@ -63,7 +61,7 @@ class Piece:
 
     positions: list[int]
     span: range
-    pdu: bytes
+    request: bytes
     problem: str
     payload: bytes = b""
     part: slice | None = None
@@ -119,13 +117,13 @@ class ModbusReader(Reader):
 
     def requests(self) -> list[tuple[int, bytes]]:
         """Each read as planned, with its unit."""
-        return [(group.unit, group.whole.pdu) for group in self._groups]
+        return [(group.unit, group.whole.request) for group in self._groups]
 
     def _piece(self, positions: list[int], problem: str) -> Piece:
         extents = [self._addresses[position].extent for position in positions]
         span = range(extents[0].start, max(extent.stop for extent in extents))
         table = self._addresses[positions[0]].table
-        return Piece(positions, span, read_request(table, span.start, len(span)), problem)
+        return Piece(positions, span, pdu.read_request(table, span.start, len(span)), problem)
 
     def _lay_out(self, pieces: list[Piece]) -> None:
         self._pieces = pieces
@@ -168,7 +166,7 @@ class ModbusReader(Reader):
 
     async def _fetch(self, group: Group, piece: Piece, now: float) -> bool:
         try:
-            piece.payload = (await self._link.ask(group.unit, piece.pdu))[2:]
+            piece.payload = (await self._link.ask(group.unit, piece.request))[2:]
         except LinkError as error:
             self._note_failure(group, piece, error, now)
             return False
@@ -179,13 +177,13 @@ class ModbusReader(Reader):
 
     def _note_failure(self, group: Group, piece: Piece, error: LinkError, now: float) -> None:
         piece.problem = str(error)
-        code = error.code if isinstance(error, RefusedError) else None
+        code = error.code if isinstance(error, pdu.RefusedError) else None
         if code in NARROWED:
             piece.refused = True
             piece.divisible = bool(self._cuts(piece))
-            if piece is not group.whole and (code == DEVICE_FAILURE or not self._thorough):
+            if piece is not group.whole and (code == pdu.DEVICE_FAILURE or not self._thorough):
                 self._allowances[group.unit].add(-1)
-        if code in NARROWED or isinstance(error, UnansweredError):
+        if code in NARROWED or isinstance(error, pdu.UnansweredError):
             piece.failing_since = piece.failing_since or now
             piece.next_try = now + min((now - piece.failing_since) / 2, LONGEST_REST)
 
@@ -213,13 +211,13 @@ class ModbusReader(Reader):
     def _runs(self, group: Group, now: float) -> list[list[Piece]]:
         """The pieces that are not refused, with good neighbours together."""
         runs: list[list[Piece]] = []
-        for before, piece in pairwise([None, *group.pieces]):
-            if piece.refused:
-                continue
-            if before and not before.problem and not piece.problem and now >= piece.apart_until:
+        after_good = False
+        for piece in group.pieces:
+            if after_good and not piece.problem and now >= piece.apart_until:
                 runs[-1].append(piece)
-            else:
+            elif not piece.refused:
                 runs.append([piece])
+            after_good = not piece.problem
         return runs
 
     async def _read_run(self, group: Group, run: list[Piece], now: float) -> None:
