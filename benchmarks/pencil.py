@@ -8,7 +8,7 @@ from filterpy.kalman import KalmanFilter
 
 from benchmarks import best_time, public_data
 from offnominal.blocks.pencil.block import tracker_of
-from offnominal_kernels import pencil as k
+from offnominal_kernels import pencil_parts as k
 from tests.blocks.thesis import configuration, linear_screen, matrices
 from tests.rig import configure, fitted, replayed
 

@@ -2,16 +2,23 @@
 
 import math
 
-from offnominal_kernels import Floats, Ints, kernel
+from offnominal_kernels import Floats, Ints, kernel, step
 
 PICK, MEAN, LOWPASS, LATEST = range(4)
 # A tag's row of `rules`, and its row of `memory`. Times are counted in polls.
 LOW, HIGH, FROZEN, WINDOW, SIGMAS, MIN_SIZE, METHOD, RULES = range(8)
 RAW, UNCHANGED, HELD, GAP, GOOD, TOTAL, BASE, SEEN, DELAYS = range(9)
 MEMORY = DELAYS + 4
+# `clock`: the polls to a sample, those before the next one, and those that the next one covers.
+RATIO, TO_GO, COVERED = range(3)
+# A biquad's row of `sections`.
+B0, B1, B2, A0, A1, A2 = range(6)
+
+BIQUADS = 2
+MAD_TO_SIGMA = 1.4826
 
 
-@kernel
+@step
 def _median(values: Floats, count: int) -> float:
     """Of the first `count` values, which it sorts."""
     for i in range(1, count):
@@ -23,25 +30,75 @@ def _median(values: Floats, count: int) -> float:
     return float(0.5 * values[(count - 1) // 2] + 0.5 * values[count // 2])
 
 
-@kernel
-def _despike(
-    value: float, tag: int, rules: Floats, memory: Floats, history: Floats, scratch: Floats
-) -> float:
+@step
+def _despike(value: float, rules: Floats, memory: Floats, history: Floats, scratch: Floats) -> float:
     """Hampel's rule on the latest polls. The window keeps raw values, so a true step soon is the median."""
-    window = int(rules[tag, WINDOW])
-    seen = int(memory[tag, SEEN]) if memory[tag, GAP] <= window else 0
-    history[tag, seen % window] = value
-    memory[tag, SEEN] = seen + 1
+    window = int(rules[WINDOW])
+    seen = int(memory[SEEN]) if memory[GAP] <= window else 0
+    history[seen % window] = value
+    memory[SEEN] = seen + 1
     count = min(seen + 1, window)
     if count < 3:
         return value
     for i in range(count):
-        scratch[i] = history[tag, i]
+        scratch[i] = history[i]
     median = _median(scratch, count)
     for i in range(count):
         scratch[i] = abs(scratch[i] - median)
-    allowed = max(rules[tag, SIGMAS] * 1.4826 * _median(scratch, count), rules[tag, MIN_SIZE])
+    allowed = max(rules[SIGMAS] * MAD_TO_SIGMA * _median(scratch, count), rules[MIN_SIZE])
     return median if abs(value - median) > allowed else value
+
+
+@step
+def _is_good(value: float, rules: Floats, memory: Floats) -> bool:
+    """Whether it is in range and not frozen."""
+    if not rules[LOW] <= value <= rules[HIGH]:
+        return False
+    memory[UNCHANGED] = memory[UNCHANGED] + 1 if value == memory[RAW] else 0.0
+    memory[RAW] = value
+    return bool(memory[UNCHANGED] < rules[FROZEN])
+
+
+@step
+def _keep(value: float, memory: Floats, ratio: int) -> None:
+    """Take in a good poll. After a whole sample without one, the low-pass filter starts again from it."""
+    if memory[GAP] >= ratio:
+        memory[BASE] = value
+        for i in range(DELAYS, MEMORY):
+            memory[i] = 0.0
+    memory[HELD] = value
+    memory[GAP] = 0.0
+    memory[GOOD] += 1
+    memory[TOTAL] += value
+
+
+@step
+def _lowpass(sections: Floats, memory: Floats) -> float:
+    """It filters the deviation from the first good value, to start settled and pass a constant exactly."""
+    x = memory[HELD] - memory[BASE]
+    for i in range(BIQUADS):
+        biquad, first, second = sections[i], DELAYS + 2 * i, DELAYS + 2 * i + 1
+        y = biquad[B0] * x + memory[first]
+        memory[first] = biquad[B1] * x - biquad[A1] * y + memory[second]
+        memory[second] = biquad[B2] * x - biquad[A2] * y
+        x = y
+    value = float(memory[BASE] + x)
+    if not math.isfinite(value):
+        memory[GAP] = math.inf
+    return value
+
+
+@step
+def _sample(value: float, method: float, memory: Floats, covered: int) -> float:
+    """From the latest poll, low-passed if that is the method. A filter needs over half of its polls good."""
+    if method == LATEST:
+        value = memory[HELD] if memory[GOOD] > 0 else math.nan
+    elif method != PICK and not 2 * memory[GOOD] > covered:
+        value = math.nan
+    elif method == MEAN:
+        value = memory[TOTAL] / memory[GOOD]
+    memory[GOOD] = memory[TOTAL] = 0.0
+    return value if math.isfinite(value) else math.nan
 
 
 @kernel
@@ -56,58 +113,24 @@ def condition(
     samples: Floats,
     first: int,
 ) -> None:
-    """Turn `polls` (rows × tags) into rows of `samples`, from its column `first` on.
-
-    `clock` is [polls to a sample, polls before the next one, polls that the next one covers]. A filtered
-    sample is good if more than half of those were. `sections` holds two biquads, each as
-    [b0, b1, b2, 1, a1, a2]. They filter the deviation from the first good value, so that they start settled
-    and pass a constant exactly.
-    """
-    ratio, out = clock[0], 0
+    """Turn `polls` (rows × tags) into rows of `samples`, from its column `first` on."""
+    ratio, made = clock[RATIO], 0
     for row in range(polls.shape[0]):
-        due = clock[1] == 0
-        clock[1] = ratio - 1 if due else clock[1] - 1
+        due = clock[TO_GO] == 0
+        clock[TO_GO] = ratio - 1 if due else clock[TO_GO] - 1
         for tag in range(polls.shape[1]):
-            value = polls[row, tag]
-            good = rules[tag, LOW] <= value <= rules[tag, HIGH]
-            if good:
-                memory[tag, UNCHANGED] = memory[tag, UNCHANGED] + 1 if value == memory[tag, RAW] else 0
-                memory[tag, RAW] = value
-                good = memory[tag, UNCHANGED] < rules[tag, FROZEN]
-            if good:
-                if rules[tag, WINDOW] > 0:
-                    value = _despike(value, tag, rules, memory, history, scratch)
-                if memory[tag, GAP] >= ratio:
-                    memory[tag, BASE] = value
-                    for i in range(DELAYS, MEMORY):
-                        memory[tag, i] = 0.0
-                memory[tag, HELD] = value
-                memory[tag, GAP] = 0
-                memory[tag, GOOD] += 1
-                memory[tag, TOTAL] += value
+            value, its_rules, its_memory = polls[row, tag], rules[tag], memory[tag]
+            if _is_good(value, its_rules, its_memory):
+                if its_rules[WINDOW] > 0:
+                    value = _despike(value, its_rules, its_memory, history[tag], scratch)
+                _keep(value, its_memory, ratio)
             else:
                 value = math.nan
-                memory[tag, GAP] += 1
-
-            if rules[tag, METHOD] == LOWPASS:
-                x = memory[tag, HELD] - memory[tag, BASE]
-                for s in range(2):
-                    z = DELAYS + 2 * s
-                    y = sections[s, 0] * x + memory[tag, z]
-                    memory[tag, z] = sections[s, 1] * x - sections[s, 4] * y + memory[tag, z + 1]
-                    memory[tag, z + 1] = sections[s, 2] * x - sections[s, 5] * y
-                    x = y
-                value = memory[tag, BASE] + x
-                if not math.isfinite(value):
-                    memory[tag, GAP] = math.inf
-            elif rules[tag, METHOD] == MEAN:
-                value = memory[tag, TOTAL] / memory[tag, GOOD]
+                its_memory[GAP] += 1
+            if its_rules[METHOD] == LOWPASS:
+                value = _lowpass(sections, its_memory)
             if due:
-                enough = rules[tag, METHOD] == PICK or 2 * memory[tag, GOOD] > clock[2]
-                if rules[tag, METHOD] == LATEST:
-                    value, enough = memory[tag, HELD], memory[tag, GOOD] > 0
-                samples[out, first + tag] = value if enough and math.isfinite(value) else math.nan
-                memory[tag, GOOD] = memory[tag, TOTAL] = 0.0
+                samples[made, first + tag] = _sample(value, its_rules[METHOD], its_memory, clock[COVERED])
         if due:
-            out += 1
-            clock[2] = ratio
+            made += 1
+            clock[COVERED] = ratio

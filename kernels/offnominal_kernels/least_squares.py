@@ -1,12 +1,17 @@
-"""Bounded least squares, linear and nonlinear, for the few variables of an advisor."""
+"""Bounded nonlinear least squares, for the few variables of an advisor."""
 
 import math
+from typing import NamedTuple
 
-from offnominal_kernels import Floats, Ints, kernel
+from offnominal_kernels import Floats, Ints, kernel, step
+from offnominal_kernels.active_set import Linear, minimise
+from offnominal_kernels.linear import add_scaled, clip, dot, fill, scale
 from offnominal_kernels.tape import END, FIRST, RESULTS, Code, run
 
 # The rows of `box`, which has a column for each variable. The caller fills those up to WEIGHT.
 LOW, HIGH, SCALE, ANCHOR, WEIGHT, LEAST, MOST, STEP, SIDE, TRIAL, PULL, BEFORE = range(12)
+# The square matrices of `work`.
+COLUMNS, ORTHOGONAL, TRIANGULAR = range(3)
 SOLVED, INFEASIBLE, ILL_CONDITIONED, UNDEFINED, UNSETTLED = range(5)
 
 FIRM = 1e4
@@ -17,93 +22,120 @@ FEEBLE = 1e-3
 """A target that the variables' whole range moves by fewer tolerances than this is out of their hands."""
 
 
-@kernel
-def _bounded(A: Floats, Q: Floats, R: Floats, rows: int, count: int, box: Floats) -> None:
-    """Minimise |Σ STEP[j] A[j] − A[count]| for LEAST ≤ STEP ≤ MOST, which must admit zero.
+class Problem(NamedTuple):
+    x: Floats
+    """The states, and then the moves."""
+    states: int
+    residuals: Floats
+    """An equation for each state, and then the targets' errors in tolerances."""
+    jacobian: Floats
+    """Row after row."""
+    low: Floats
+    high: Floats
+    scale: Floats
+    anchor: Floats
+    weight: Floats
+    last_step: Floats
 
-    The active-set method of Stark and Parker (1995), with A stored by columns and of full rank. SIDE gets −1
-    or 1 for a variable at a bound, and PULL the slope with which the misfit would fall if it could rise.
-    Gram–Schmidt rather than normal equations, because the weights of the rows span ten powers of ten.
-    """
-    for j in range(count):
-        box[STEP, j] = box[PULL, j] = 0.0
-        box[SIDE, j] = -1.0 if box[LEAST, j] == 0 else 1.0 if box[MOST, j] == 0 else 0.0
-    for _ in range(5 * count + 5):
-        for j in range(count + 1):
-            for i in range(rows):
-                Q[j, i] = A[j, i]
+
+@step
+def _unit(p: Problem, j: int) -> float:
+    """In which a variable's steps are counted."""
+    return float(max(p.scale[j], abs(p.x[j])) if j < p.states else p.scale[j])
+
+
+@step
+def _defined(p: Problem) -> bool:
+    total = 0.0
+    for value in p.residuals:
+        total += abs(value)
+    for value in p.jacobian:
+        total += abs(value)
+    return total < 1e100
+
+
+@step
+def _linearise(p: Problem, A: Floats) -> float:
+    """Fill in the targets' rows and then the equations', which outweigh them. Returns the worst imbalance."""
+    count = len(p.x)
+    steepest, unbalanced = 1.0, 0.0
+    for i in range(len(p.residuals) - 1, -1, -1):
+        size = 0.0
         for j in range(count):
-            for i in range(rows if box[SIDE, j] else 0):
-                Q[count, i] -= A[j, i] * box[STEP, j]
-        for j in range(count):
-            if box[SIDE, j]:
-                continue
-            square = 0.0
-            for i in range(rows):
-                square += Q[j, i] * Q[j, i]
-            for k in range(count + 1):
-                if k > j or (k < j and box[SIDE, k]):
-                    total = 0.0
-                    for i in range(rows):
-                        total += Q[j, i] * Q[k, i]
-                    R[j, k] = total = total / square
-                    for i in range(rows):
-                        Q[k, i] -= total * Q[j, i]
-        share, blocking = 1.0, -1
-        for j in range(count - 1, -1, -1):
-            if box[SIDE, j]:
-                continue
-            total = R[j, count]
-            for k in range(j + 1, count):
-                if not box[SIDE, k]:
-                    total -= R[j, k] * box[TRIAL, k]
-            box[TRIAL, j], allowed = total, min(max(total, box[LEAST, j]), box[MOST, j])
-            if allowed != total and (allowed - box[STEP, j]) / (total - box[STEP, j]) <= share:
-                share, blocking = (allowed - box[STEP, j]) / (total - box[STEP, j]), j
-        for j in range(count):
-            if not box[SIDE, j]:
-                total = box[STEP, j] + share * (box[TRIAL, j] - box[STEP, j])
-                box[STEP, j] = min(max(total, box[LEAST, j]), box[MOST, j])
-        if blocking >= 0:
-            below = box[TRIAL, blocking] < box[LEAST, blocking]
-            box[SIDE, blocking] = -1.0 if below else 1.0
-            box[STEP, blocking] = box[LEAST, blocking] if below else box[MOST, blocking]
+            A[j, i] = p.jacobian[i * count + j] * _unit(p, j)
+            size = max(size, abs(A[j, i]))
+        A[count, i] = -p.residuals[i]
+        if i >= p.states:
+            steepest = max(steepest, size)
             continue
-        best, freed = 1e-10, -1
-        for j in range(count):
-            total, square = 0.0, 0.0
-            for i in range(rows if box[SIDE, j] else 0):
-                total += Q[j, i] * Q[count, i]
-                square += Q[j, i] * Q[j, i]
-            box[PULL, j] = total
-            if box[SIDE, j] and box[LEAST, j] < box[MOST, j] and -box[SIDE, j] * total > best * square:
-                best, freed = -box[SIDE, j] * total / square, j
-        if freed < 0:
-            return
-        box[SIDE, freed] = 0.0
+        unbalanced = max(unbalanced, abs(p.residuals[i]) / (size + 1e-300))
+        if size > 0:
+            for j in range(count + 1):
+                A[j, i] *= FIRM * steepest / size
+    return unbalanced
 
 
-@kernel
-def _independent(A: Floats, Q: Floats, equations: int, rows: int, count: int) -> int:
-    """How many of the targets the variables can move independently while the equations hold."""
-    found = 0
-    for i in range(rows):
+@step
+def _anchor_and_bound(p: Problem, linear: Linear, radius: float) -> None:
+    """Add a row for each variable that draws it to its anchor, and bound the step: a move's by `radius`."""
+    count, first = len(p.x), len(p.residuals)
+    for j in range(count):
+        unit = _unit(p, j)
+        for k in range(count):
+            linear.A[k, first + j] = p.weight[j] if k == j else 0.0
+        linear.A[count, first + j] = p.weight[j] * (p.anchor[j] - p.x[j]) / unit
+        reach = math.inf if j < p.states else radius
+        linear.least[j] = max((p.low[j] - p.x[j]) / unit, -reach)
+        linear.most[j] = min((p.high[j] - p.x[j]) / unit, reach)
+
+
+@step
+def _move(p: Problem, steps: Floats) -> tuple[float, bool]:
+    """Take the steps, shortened so that no state goes further than half its unit.
+
+    Returns the longest as it was, and whether the moves have turned back.
+    """
+    longest, furthest, turn = 0.0, 0.5, 0.0
+    for j in range(len(steps)):
+        longest = max(longest, abs(steps[j]))
+        if j < p.states:
+            furthest = max(furthest, abs(steps[j]))
+        else:
+            turn += steps[j] * p.last_step[j] / p.scale[j]
+    for j in range(len(steps)):
+        unit = _unit(p, j)
+        p.last_step[j] = steps[j] * unit * 0.5 / furthest
+        p.x[j] += p.last_step[j]
+        if p.x[j] < p.low[j] + 1e-12 * unit:
+            p.x[j] = p.low[j]
+        elif p.x[j] > p.high[j] - 1e-12 * unit:
+            p.x[j] = p.high[j]
+    return longest, turn < 0
+
+
+@step
+def _independent(p: Problem, A: Floats, Q: Floats) -> int:
+    """How many of the targets the variables can move independently while the equations hold.
+
+    Gram–Schmidt on the problem's rows. A target is judged against what the equations leave of it.
+    """
+    count, found = len(p.x), 0
+    for i in range(len(p.residuals)):
+        row, is_target = Q[:count, i], i >= p.states
         for j in range(count):
-            Q[j, i] = A[j, i]
-        whole = square = 0.0
-        for k in range(i + 1):
-            square = total = 0.0
-            for j in range(count):
-                square += Q[j, i] * Q[j, i]
-                total += Q[j, i] * Q[j, k]
-            if k == (0 if i < equations else equations):
-                whole = square
-            for j in range(count if k < i else 0):
-                Q[j, i] -= total * Q[j, k]
-        counts = square > (1e-24 * whole if i < equations else max(COLLINEAR**2 * whole, FEEBLE**2))
-        found += counts and i >= equations
-        for j in range(count):
-            Q[j, i] = Q[j, i] / math.sqrt(square) if counts else 0.0
+            row[j] = A[j, i]
+        whole = dot(row, row)
+        for k in range(i):
+            add_scaled(row, -dot(Q[:, k], row), Q[:count, k])
+            if k == p.states - 1:
+                whole = dot(row, row)
+        square = dot(row, row)
+        least = max(COLLINEAR**2 * whole, FEEBLE**2) if is_target else 1e-24 * whole
+        if square > least:
+            scale(row, 1 / math.sqrt(square))
+            found += is_target
+        else:
+            fill(row, 0.0)
     return found
 
 
@@ -117,67 +149,53 @@ def solve(
     targets' errors in tolerances, then the Jacobian of both. Where that leaves a choice, each variable goes
     towards its ANCHOR, with a small WEIGHT per SCALE. Gauss–Newton, so a linear problem takes one step.
     """
-    A, Q, R = work[0], work[1], work[2]
-    rows, at, radius, retreats = states + targets, span[RESULTS], 1.0, 0
+    rows, results = states + targets, v[span[RESULTS] :]
+    p = Problem(
+        x=v[:count],
+        states=states,
+        residuals=results[:rows],
+        jacobian=results[rows : rows + rows * count],
+        low=box[LOW],
+        high=box[HIGH],
+        scale=box[SCALE],
+        anchor=box[ANCHOR],
+        weight=box[WEIGHT],
+        last_step=box[BEFORE, :count],
+    )
+    linear = Linear(
+        A=work[COLUMNS],
+        rows=rows + count,
+        least=box[LEAST],
+        most=box[MOST],
+        x=box[STEP, :count],
+        side=box[SIDE],
+        pull=box[PULL],
+        trial=box[TRIAL],
+        Q=work[ORTHOGONAL],
+        R=work[TRIANGULAR],
+    )
     for j in range(count):
-        v[j], box[BEFORE, j] = min(max(v[j], box[LOW, j]), box[HIGH, j]), 0.0
+        p.x[j] = clip(p.x[j], p.low[j], p.high[j])
+    fill(p.last_step, 0.0)
+    radius, retreats = 1.0, 0
     for iteration in range(100):
         run(code, span[FIRST], span[END], v)
-        total = 0.0
-        for i in range(rows * (count + 1)):
-            total += abs(v[at + i])
-        if not total < 1e100:
+        if not _defined(p):
             retreats += 1
             if iteration == 0 or retreats > 30:
                 return UNDEFINED
-            for j in range(count):
-                box[BEFORE, j] /= 2
-                v[j] -= box[BEFORE, j]
+            scale(p.last_step, 0.5)
+            add_scaled(p.x, -1.0, p.last_step)
             continue
-
-        steepest, unbalanced = 1.0, 0.0
-        for i in range(rows - 1, -1, -1):
-            size = 0.0
-            for j in range(count):
-                A[j, i] = v[at + rows + i * count + j] * max(box[SCALE, j], abs(v[j]) * (j < states))
-                size = max(size, abs(A[j, i]))
-            A[count, i] = -v[at + i]
-            if i >= states:
-                steepest = max(steepest, size)
-            else:
-                unbalanced = max(unbalanced, abs(v[at + i]) / (size + 1e-300))
-                for j in range(count + 1 if size else 0):
-                    A[j, i] *= FIRM * steepest / size
-        for j in range(count):
-            scale = max(box[SCALE, j], abs(v[j]) * (j < states))
-            for k in range(count):
-                A[k, rows + j] = box[WEIGHT, j] if k == j else 0.0
-            A[count, rows + j] = box[WEIGHT, j] * (box[ANCHOR, j] - v[j]) / scale
-            reach = math.inf if j < states else radius
-            box[LEAST, j] = max((box[LOW, j] - v[j]) / scale, -reach)
-            box[MOST, j] = min((box[HIGH, j] - v[j]) / scale, reach)
-        _bounded(A, Q, R, rows + count, count, box)
-
-        longest, furthest, turn = 0.0, 0.5, 0.0
-        for j in range(count):
-            longest = max(longest, abs(box[STEP, j]))
-            if j < states:
-                furthest = max(furthest, abs(box[STEP, j]))
-            else:
-                turn += box[STEP, j] * box[BEFORE, j] / box[SCALE, j]
-        for j in range(count):
-            scale = max(box[SCALE, j], abs(v[j]) * (j < states))
-            box[BEFORE, j] = box[STEP, j] * scale * 0.5 / furthest
-            v[j] += box[BEFORE, j]
-            if v[j] < box[LOW, j] + 1e-12 * scale:
-                v[j] = box[LOW, j]
-            elif v[j] > box[HIGH, j] - 1e-12 * scale:
-                v[j] = box[HIGH, j]
+        unbalanced = _linearise(p, linear.A)
+        _anchor_and_bound(p, linear, radius)
+        minimise(linear)
+        longest, turned = _move(p, linear.x)
         if longest < 1e-6:
-            if _independent(A, Q, states, rows, count) < min(targets, count - states):
+            if _independent(p, linear.A, linear.Q) < min(targets, count - states):
                 return ILL_CONDITIONED
             return INFEASIBLE if unbalanced > 1e-4 else SOLVED
         # Steps that swing to and fro, as around the peak of a yield, are cut shorter and shorter.
-        if turn < 0 and iteration > 2:
+        if turned and iteration > 2:
             radius = min(radius, longest) / 2
     return UNSETTLED

@@ -4,8 +4,11 @@ Each model has n states (smaller ones are padded) and runs open loop: x⁺ = A x
 """
 
 import math
+from typing import NamedTuple
 
-from offnominal_kernels import Floats, kernel
+from offnominal_kernels import Floats, kernel, step
+from offnominal_kernels.gaps import Gaps, alive, note
+from offnominal_kernels.linear import clip, fill
 
 SWITCH_SHARE = 0.7
 """The paper's hysteresis: its 1.7 and 1.3 on a scale from 1 to 2."""
@@ -14,154 +17,272 @@ FIRST_ODDS = 0.999
 LEAST_SAMPLES = 4
 """No sample gives more than this part of the evidence for a switch. Otherwise a spike would cause one, and
 precise data would chatter while the process passes half way between two modes."""
-ABSURD, WILD = 1e100, 1000.0
+ABSURD = 1e100
+"""Values beyond this count as missing."""
+WILD = 1000.0
+"""Sigmas. If even the nearest model is further off, all start again from their steady states."""
+TINY = 1e-200
+"""Keeps what decays out of the subnormal numbers, which are slow."""
+NONE = -1
+"""The current mode, before one is named."""
 
-# The entries of `rules`, and of `memory`, which ends with the last known inputs.
+# The entries of `rules`, and of `memory`, which ends with each input's last value and then each one's age.
 LIKELIHOOD, SIGMA, CORRELATION, THRESHOLD, WEIGHT, TOLERANCE, SETTLE, MAX_GAP = range(8)
 CURRENT, PRIMED, GAP, OUTSIDE, NEAREST, ADRIFT, NONE_FITS, INPUTS = range(8)
 # A mode's row of `bank`, which ends with its states and room for their successors.
 ERROR, LAST_ERROR, FIT, EVIDENCE, PROBABILITY, STATES = range(6)
-# The first columns of the result. Then come [active, probability, error] for each mode.
+# The first columns of the result, and then those that each mode has.
 MODE, NO_MODE, MISFIT, EACH = range(4)
+ITS_ACTIVE, ITS_PROBABILITY, ITS_ERROR, PER_MODE = range(4)
 
 
-@kernel
-def _by_likelihood(rules: Floats, memory: Floats, bank: Floats) -> None:
-    """A CUSUM of each mode's log-likelihood ratio to the current one, on errors whitened as AR(1)."""
-    q, current, threshold = bank.shape[0], int(memory[CURRENT]), rules[THRESHOLD]
-    carried = rules[CORRELATION] ** (memory[GAP] + 1) if memory[GAP] <= rules[MAX_GAP] else 0.0
+class Models(NamedTuple):
+    """The first index of each is the mode."""
+
+    A: Floats
+    B: Floats
+    C: Floats
+    D: Floats
+    offset: Floats
+    steady: Floats
+    """(I − A)⁻¹ B."""
+    x: Floats
+    successor: Floats
+
+
+class Choice(NamedTuple):
+    rules: Floats
+    memory: Floats
+    error: Floats
+    """Of each mode, as are the rest. In sigmas."""
+    last_error: Floats
+    fit: Floats
+    """The log-likelihood of this sample, less the best mode's."""
+    evidence: Floats
+    """For a switch to this mode."""
+    probability: Floats
+
+
+@step
+def unpack(systems: Floats, rules: Floats, memory: Floats, bank: Floats) -> tuple[Models, Choice, Gaps]:
+    """systems is q × (2 n + 1) × (n + p + 1), memory has INPUTS + 2 p entries, bank is q × (STATES + 2 n)."""
+    n, p = systems.shape[1] // 2, (len(memory) - INPUTS) // 2
+    models = Models(
+        A=systems[:, :n, :n],
+        B=systems[:, :n, n : n + p],
+        C=systems[:, n, :n],
+        D=systems[:, n, n : n + p],
+        offset=systems[:, n, n + p],
+        steady=systems[:, n + 1 :, n : n + p],
+        x=bank[:, STATES : STATES + n],
+        successor=bank[:, STATES + n :],
+    )
+    choice = Choice(
+        rules=rules,
+        memory=memory,
+        error=bank[:, ERROR],
+        last_error=bank[:, LAST_ERROR],
+        fit=bank[:, FIT],
+        evidence=bank[:, EVIDENCE],
+        probability=bank[:, PROBABILITY],
+    )
+    return models, choice, Gaps(memory[INPUTS : INPUTS + p], memory[INPUTS + p :], rules[MAX_GAP])
+
+
+@step
+def _plus_dot(total: float, a: Floats, b: Floats) -> float:
+    """total + a · b. The models are too small to gain by vector instructions."""
+    for i in range(len(b)):
+        total += a[i] * b[i]
+    return total
+
+
+@step
+def _largest(values: Floats, first: int) -> int:
+    """The place of the largest. In a tie `first` stays."""
+    for i in range(len(values)):
+        if values[i] > values[first]:
+            first = i
+    return first
+
+
+@step
+def _take_inputs(gaps: Gaps, inputs: Floats) -> tuple[bool, bool]:
+    """Returns whether every input is known or bridged, and whether every one is known."""
+    driven = complete = True
+    for j in range(len(inputs)):
+        known = abs(inputs[j]) < ABSURD
+        note(gaps, j, inputs[j], known)
+        driven &= alive(gaps, j)
+        complete &= known
+    return driven, complete
+
+
+@step
+def _prime(models: Models, u: Floats) -> None:
+    """With no history, the best guess is that the inputs have been as they are now."""
+    for i in range(models.x.shape[0]):
+        for a in range(models.x.shape[1]):
+            models.x[i, a] = _plus_dot(0.0, models.steady[i, a], u)
+
+
+@step
+def _simulate(models: Models, i: int, u: Floats) -> float:
+    """Return a model's y = C x + D u + offset, and go on to x⁺ = A x + B u."""
+    x = models.x[i]
+    y = _plus_dot(_plus_dot(models.offset[i], models.C[i], x), models.D[i], u)
+    for a in range(len(x)):
+        models.successor[i, a] = _plus_dot(_plus_dot(0.0, models.A[i, a], x), models.B[i, a], u)
+    for a in range(len(x)):
+        x[a] = models.successor[i, a]
+    return y
+
+
+@step
+def _start_afresh(c: Choice) -> None:
+    c.memory[CURRENT] = NONE
+    c.memory[OUTSIDE] = c.memory[NEAREST] = c.memory[ADRIFT] = c.memory[NONE_FITS] = 0.0
+    fill(c.evidence, 0.0)
+    fill(c.probability, 1 / len(c.probability))
+
+
+@step
+def _nearest(c: Choice) -> tuple[int, bool]:
+    """The mode with the smallest error, and whether the output lies on the same side of all of them."""
+    winner = 0
+    above = below = True
+    for i in range(len(c.error)):
+        above &= c.error[i] > 0
+        below &= c.error[i] < 0
+        if abs(c.error[i]) < abs(c.error[winner]):
+            winner = i
+    return winner, above or below
+
+
+@step
+def _judge_fit(c: Choice, nearest: float, outside: bool) -> None:
+    """Low-pass the squared distance to the nearest mode, in tolerances. Between modes it may settle."""
+    rules, memory = c.rules, c.memory
+    distance = min(nearest / rules[TOLERANCE], 2.0) ** 2 + TINY
+    memory[NEAREST] += rules[WEIGHT] * (distance - memory[NEAREST])
+    memory[OUTSIDE] += rules[WEIGHT] * ((distance if outside else TINY) - memory[OUTSIDE])
+    memory[ADRIFT] = memory[ADRIFT] + 1 if memory[NEAREST] > 1 else 0.0
+    if memory[OUTSIDE] > 1 or (memory[ADRIFT] > rules[SETTLE] and distance > 1):
+        memory[NONE_FITS] = True
+    elif memory[NEAREST] < 0.5:
+        memory[NONE_FITS] = False
+
+
+@step
+def _weigh(c: Choice) -> None:
+    """Bayes's rule, on errors whitened as AR(1), with a floor under each probability."""
+    gap, threshold = c.memory[GAP], c.rules[THRESHOLD]
+    carried = c.rules[CORRELATION] ** (gap + 1) if gap <= c.rules[MAX_GAP] else 0.0
     best = -math.inf
-    for i in range(q):
-        white = bank[i, ERROR] - carried * bank[i, LAST_ERROR]
-        bank[i, FIT] = -0.5 * white * white / (1 - carried * carried)
-        best = max(best, bank[i, FIT])
-    total, leader = 0.0, 0
-    for i in range(q):
-        bank[i, FIT] = max(bank[i, FIT] - best, -threshold / LEAST_SAMPLES)
-        bank[i, PROBABILITY] = (bank[i, PROBABILITY] + math.exp(-threshold)) * math.exp(bank[i, FIT])
-        total += bank[i, PROBABILITY]
-    for i in range(q):
-        bank[i, PROBABILITY] /= total
-        if current >= 0:
-            bank[i, EVIDENCE] = max(bank[i, EVIDENCE] + bank[i, FIT] - bank[current, FIT], 0.0)
-        if bank[i, PROBABILITY] > bank[leader, PROBABILITY]:
-            leader = i
-    if current < 0:
+    for i in range(len(c.fit)):
+        white = c.error[i] - carried * c.last_error[i]
+        c.fit[i] = -0.5 * white * white / (1 - carried * carried)
+        best = max(best, c.fit[i])
+    total, floor = 0.0, math.exp(-threshold)
+    for i in range(len(c.fit)):
+        c.fit[i] = max(c.fit[i] - best, -threshold / LEAST_SAMPLES)
+        c.probability[i] = (c.probability[i] + floor) * math.exp(c.fit[i])
+        total += c.probability[i]
+    for i in range(len(c.fit)):
+        c.probability[i] /= total
+
+
+@step
+def _choose_by_likelihood(c: Choice) -> None:
+    """A CUSUM of each mode's log-likelihood ratio to the current one."""
+    _weigh(c)
+    q, current, threshold = len(c.fit), int(c.memory[CURRENT]), c.rules[THRESHOLD]
+    leader = _largest(c.probability, 0)
+    if current == NONE:
         # The floor under each probability keeps the leader's from 1, more so with a low threshold.
-        if bank[leader, PROBABILITY] > min(FIRST_ODDS, 1 - 10 * q * math.exp(-threshold)):
-            memory[CURRENT] = leader
+        if c.probability[leader] > min(FIRST_ODDS, 1 - 10 * q * math.exp(-threshold)):
+            c.memory[CURRENT] = leader
         return
     for i in range(q):
-        if bank[i, EVIDENCE] > bank[leader, EVIDENCE]:
-            leader = i
-    if bank[leader, EVIDENCE] > threshold:
-        memory[CURRENT] = leader
-        for i in range(q):
-            bank[i, EVIDENCE] = 0.0
+        c.evidence[i] = max(c.evidence[i] + c.fit[i] - c.fit[current], 0.0)
+    leader = _largest(c.evidence, leader)
+    if c.evidence[leader] > threshold:
+        c.memory[CURRENT] = leader
+        fill(c.evidence, 0.0)
 
 
-@kernel
-def _by_nearest(rules: Floats, memory: Floats, bank: Floats, winner: int) -> None:
+@step
+def _choose_by_wins(c: Choice, winner: int) -> None:
     """The paper's rule: the smallest error wins the sample, and the wins are low-passed."""
-    q, current, leader = bank.shape[0], int(memory[CURRENT]), 0
-    for i in range(q):
-        # The floor keeps a mode that never wins out of the subnormal numbers, which are slow.
-        bank[i, PROBABILITY] += rules[WEIGHT] * ((1.0 if i == winner else 1e-200) - bank[i, PROBABILITY])
-        if bank[i, PROBABILITY] > bank[leader, PROBABILITY]:
-            leader = i
-    rival = bank[current, PROBABILITY] if current >= 0 else 0.0
-    for i in range(q if current < 0 else 0):
-        if i != leader:
-            rival = max(rival, bank[i, PROBABILITY])
-    if bank[leader, PROBABILITY] > SWITCH_SHARE * (bank[leader, PROBABILITY] + rival):
-        memory[CURRENT] = leader
+    wins, current = c.probability, int(c.memory[CURRENT])
+    for i in range(len(wins)):
+        wins[i] += c.rules[WEIGHT] * ((1.0 if i == winner else TINY) - wins[i])
+    leader = _largest(wins, 0)
+    if current == NONE:
+        rival = 0.0
+        for i in range(len(wins)):
+            if i != leader:
+                rival = max(rival, wins[i])
+    else:
+        rival = wins[current]
+    if wins[leader] > SWITCH_SHARE * (wins[leader] + rival):
+        c.memory[CURRENT] = leader
 
 
-@kernel
-def _judge_fit(rules: Floats, memory: Floats, nearest: float, outside: bool) -> None:
-    """Low-pass the squared distance to the nearest mode, in tolerances. Between modes it may settle."""
-    distance = min(nearest / rules[TOLERANCE], 2.0) ** 2 + 1e-200
-    memory[NEAREST] += rules[WEIGHT] * (distance - memory[NEAREST])
-    memory[OUTSIDE] += rules[WEIGHT] * ((distance if outside else 1e-200) - memory[OUTSIDE])
-    memory[ADRIFT] = memory[ADRIFT] + 1 if memory[NEAREST] > 1 else 0
-    if memory[OUTSIDE] > 1 or (memory[ADRIFT] > rules[SETTLE] and distance > 1):
-        memory[NONE_FITS] = 1
-    elif memory[NEAREST] < 0.5:
-        memory[NONE_FITS] = 0
+@step
+def _choose(c: Choice) -> None:
+    if c.memory[GAP] > c.rules[MAX_GAP]:
+        _start_afresh(c)
+    winner, outside = _nearest(c)
+    nearest = abs(c.error[winner])
+    _judge_fit(c, nearest, outside)
+    if nearest > WILD:
+        c.memory[PRIMED] = False
+    if not c.rules[LIKELIHOOD]:
+        _choose_by_wins(c, winner)
+    elif c.memory[CURRENT] != NONE or nearest < c.rules[TOLERANCE]:
+        _choose_by_likelihood(c)
+    for i in range(len(c.error)):
+        c.last_error[i] = c.error[i]
+
+
+@step
+def _publish(c: Choice, out: Floats) -> None:
+    current, none_fits = c.memory[CURRENT], c.memory[NONE_FITS]
+    out[MISFIT] = math.sqrt(c.memory[NEAREST])
+    if none_fits or current != NONE or c.memory[NEAREST] < 1:
+        out[NO_MODE] = none_fits
+    if none_fits:
+        return
+    for i in range(len(c.probability)):
+        out[EACH + PER_MODE * i + ITS_PROBABILITY] = c.probability[i]
+        if current != NONE:
+            out[MODE] = current + 1
+            out[EACH + PER_MODE * i + ITS_ACTIVE] = current == i
 
 
 @kernel
 def modes(systems: Floats, rules: Floats, memory: Floats, bank: Floats, x: Floats, y: Floats) -> None:
-    """For each row of `x` = [output, inputs], fill a row of `y`.
-
-    systems  q × (2 n + 1) × (n + p + 1): [[A, B, 0], [C, D, offset], [0, (I − A)⁻¹ B, 0]]
-    memory   INPUTS + 2 p: after the scalars, each input's last value, then the samples since then
-    bank     q × (STATES + 2 n)
-    """
-    q, n, p = systems.shape[0], systems.shape[1] // 2, x.shape[1] - 1
-    for row in range(x.shape[0]):
-        for j in range(y.shape[1]):
-            y[row, j] = math.nan
-        driven, complete = True, abs(x[row, 0]) < ABSURD
-        for j in range(p):
-            if abs(x[row, j + 1]) < ABSURD:
-                memory[INPUTS + j], memory[INPUTS + p + j] = x[row, j + 1], 0.0
-            else:
-                memory[INPUTS + p + j] += 1
-                driven &= memory[INPUTS + p + j] <= rules[MAX_GAP]
-                complete = False
-
-        low, high, winner = math.inf, -math.inf, 0
-        for i in range(q if driven else 0):
-            for a in range(0 if memory[PRIMED] else n):
-                # With no history, the best guess is that the inputs have been as they are now.
-                bank[i, STATES + a] = 0.0
-                for j in range(p):
-                    bank[i, STATES + a] += systems[i, n + 1 + a, n + j] * memory[INPUTS + j]
-            total = 0.0
-            for a in range(n + 1):
-                total = systems[i, a, n + p]
-                for b in range(n):
-                    total += systems[i, a, b] * bank[i, STATES + b]
-                for j in range(p):
-                    total += systems[i, a, n + j] * memory[INPUTS + j]
-                if a < n:
-                    bank[i, STATES + n + a] = total
-            for a in range(n):
-                bank[i, STATES + a] = bank[i, STATES + n + a]
-            if complete:
-                y[row, EACH + 3 * i + 2] = x[row, 0] - total
-                error = min(max((x[row, 0] - total) / rules[SIGMA], -ABSURD), ABSURD)
-                bank[i, ERROR], low, high = error, min(low, error), max(high, error)
-                if abs(error) < abs(bank[winner, ERROR]):
-                    winner = i
-        memory[PRIMED] = 1.0 if driven else 0.0
-
+    """For each row of `x` = [output, inputs], fill a row of `y`."""
+    models, choice, gaps = unpack(systems, rules, memory, bank)
+    for row in range(len(x)):
+        output, out = x[row, 0], y[row]
+        fill(out, math.nan)
+        driven, complete = _take_inputs(gaps, x[row, 1:])
+        complete &= abs(output) < ABSURD
+        if driven:
+            if not memory[PRIMED]:
+                _prime(models, gaps.last)
+            for i in range(len(bank)):
+                error = output - _simulate(models, i, gaps.last)
+                if complete:
+                    out[EACH + PER_MODE * i + ITS_ERROR] = error
+                    choice.error[i] = clip(error / rules[SIGMA], -ABSURD, ABSURD)
+        memory[PRIMED] = driven
         if complete:
-            if memory[GAP] > rules[MAX_GAP]:
-                memory[CURRENT] = -1
-                memory[OUTSIDE] = memory[NEAREST] = memory[ADRIFT] = memory[NONE_FITS] = 0.0
-                for i in range(q):
-                    bank[i, EVIDENCE], bank[i, PROBABILITY] = 0.0, 1 / q
-            nearest, outside = abs(bank[winner, ERROR]), low > 0 or high < 0
-            _judge_fit(rules, memory, nearest, outside)
-            if nearest > WILD:
-                memory[PRIMED] = 0.0
-            if not rules[LIKELIHOOD]:
-                _by_nearest(rules, memory, bank, winner)
-            elif memory[CURRENT] >= 0 or nearest < rules[TOLERANCE]:
-                _by_likelihood(rules, memory, bank)
-            for i in range(q):
-                bank[i, LAST_ERROR] = bank[i, ERROR]
-        memory[GAP] = 0 if complete else memory[GAP] + 1
-
-        if memory[GAP] > rules[MAX_GAP]:
-            continue
-        y[row, MISFIT] = math.sqrt(memory[NEAREST])
-        if memory[NONE_FITS] or memory[CURRENT] >= 0 or memory[NEAREST] < 1:
-            y[row, NO_MODE] = memory[NONE_FITS]
-        if not memory[NONE_FITS]:
-            for i in range(q):
-                y[row, EACH + 3 * i + 1] = bank[i, PROBABILITY]
-                if memory[CURRENT] >= 0:
-                    y[row, MODE], y[row, EACH + 3 * i] = memory[CURRENT] + 1, memory[CURRENT] == i
+            _choose(choice)
+            memory[GAP] = 0.0
+        else:
+            memory[GAP] += 1
+        if memory[GAP] <= rules[MAX_GAP]:
+            _publish(choice, out)

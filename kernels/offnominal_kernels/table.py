@@ -5,6 +5,8 @@ import math
 from offnominal_kernels import Floats, Ints, kernel
 
 CARRIED, STALE = -1, -2
+# `age`: the other scan's samples seen so far, own samples since the last of those, and the most allowed.
+SEEN, SINCE, ALLOWED = range(3)
 
 
 @kernel
@@ -28,16 +30,16 @@ def scatter(y: Floats, table: Floats, first: int) -> None:
 def align(times: Floats, others: Floats, made: Ints, slack: float, age: Ints, rows: Ints) -> None:
     """For each of `times`, the latest row of another scan: an index into `others`, CARRIED or STALE.
 
-    That scan had `made` samples ahead of `others`. `age` is [its samples seen so far, own samples
-    since the last of those, the most that are allowed].
+    That scan had `made` samples ahead of `others`.
     """
     latest, before = CARRIED, made[0]
     for row in range(times.shape[0]):
         while latest + 1 < others.shape[0] and others[latest + 1] <= times[row] + slack:
             latest += 1
-        age[1] = age[1] + 1 if age[0] == before + latest + 1 else 0
-        age[0] = before + latest + 1
-        rows[row] = latest if age[1] <= age[2] else STALE
+        seen = before + latest + 1
+        age[SINCE] = age[SINCE] + 1 if seen == age[SEEN] else 0
+        age[SEEN] = seen
+        rows[row] = latest if age[SINCE] <= age[ALLOWED] else STALE
 
 
 @kernel
@@ -46,7 +48,12 @@ def join(source: Floats, carried: Floats, rows: Ints, columns: Ints, table: Floa
     for row in range(table.shape[0]):
         at = rows[row]
         for j in columns:
-            table[row, j] = source[at, j] if at >= 0 else carried[j] if at == CARRIED else math.nan
+            if at == CARRIED:
+                table[row, j] = carried[j]
+            elif at == STALE:
+                table[row, j] = math.nan
+            else:
+                table[row, j] = source[at, j]
 
 
 @kernel
@@ -62,7 +69,8 @@ def changes(table: Floats, column: int, last: Floats, rows: Ints) -> int:
     count = 0
     for row in range(table.shape[0]):
         value = table[row, column]
-        if value == value and value != last[0]:
-            last[0], rows[count] = value, row
+        if not math.isnan(value) and value != last[0]:
+            last[0] = value
+            rows[count] = row
             count += 1
     return count

@@ -7,7 +7,8 @@ import numpy as np
 from offnominal.blocks.base import Block, Model
 from offnominal.errors import listing
 from offnominal_kernels import Floats
-from offnominal_kernels import learned as kernels
+from offnominal_kernels import learned_parts as k
+from offnominal_kernels.learned import monitor
 
 
 def _unit(rows: Floats) -> Floats:
@@ -20,21 +21,22 @@ class LearnedBlock(Block):
     def __init__(self, model: Model, names: Sequence[str], max_gap: int, max_missing: int) -> None:
         m, G = len(names), np.array(model["filter"], float)
         charts = np.column_stack([model["span"], model["base"], model["limit"]]).astype(float)
-        signals = np.zeros((kernels.RULES + 1, max(m, 2)))
-        signals[: kernels.RULES, :m] = [model[key] for key in ("centre", "scale", "weight")]
-        signals[kernels.RULES, :2] = max_gap, max_missing
-        window, doubt = np.zeros((kernels.GAIN + 1, len(G))), np.zeros((len(G), len(G)))
-        memory = np.zeros((kernels.MEAN + len(charts) - kernels.MEANS, m))
-        status = np.zeros(kernels.SCORES + len(charts))
-        memory[kernels.GAP] = status[kernels.UNSCORED] = np.inf
-        status[kernels.ESTIMATES] = -1
+        signals = np.zeros((k.RULES + 1, max(m, k.RULE_COUNT)))
+        signals[: k.RULES, :m] = [model[key] for key in ("centre", "scale", "weight")]
+        signals[k.RULES, [k.MAX_GAP, k.MAX_MISSING]] = max_gap, max_missing
+        window, doubt = np.zeros((k.WINDOW_ROWS, len(G))), np.zeros((len(G), len(G)))
+        memory = np.zeros((k.MEAN + len(charts) - k.MEANS, m))
+        status = np.zeros(k.SCORES + len(charts))
+        memory[k.GAP] = status[k.UNSCORED] = np.inf
+        status[k.ESTIMATES] = k.AFRESH
+        work = np.zeros((k.WORK_ROWS, len(G)))
         G = np.ascontiguousarray(np.vstack([G, _unit(G[:m]), _unit(G.reshape(-1, m, m).sum(axis=0))]))
-        self._arrays = G, signals, charts, window, doubt, memory, status, np.zeros((2, m))
+        self._arrays = G, signals, charts, window, doubt, memory, status, work
         self._names = names
         self.state = {"window": window, "doubt": doubt, "memory": memory, "status": status}
 
     def step(self, times: Floats, x: Floats, y: Floats) -> None:
-        kernels.monitor(*self._arrays, x, y)
+        monitor(*self._arrays, x, y)
 
     def explain(self, outputs: Floats) -> str:
         score, _, *top, missing = outputs
@@ -51,3 +53,7 @@ class LearnedBlock(Block):
 
     def limits(self) -> Mapping[str, Sequence[float]]:
         return {"score": [1.0]}
+
+    def codes(self) -> Mapping[str, Mapping[int, str]]:
+        places = {0: "none"} | dict(enumerate(self._names, start=1))
+        return {f"top_{place + 1}": places for place in range(k.TOP)}

@@ -9,7 +9,7 @@ from offnominal.blocks.base import BlockSettings
 from offnominal.errors import suggestion
 from offnominal.formula import Formula, Signal
 from offnominal.settings import Count, Duration, Mistake, Rate
-from offnominal_kernels.learned import TOP
+from offnominal_kernels.learned_parts import TOP
 
 OUTPUTS = ("score", "fault", *(f"top_{place + 1}" for place in range(TOP)), "missing")
 

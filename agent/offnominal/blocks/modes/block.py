@@ -47,24 +47,34 @@ class ModesBlock(Block):
         self._names, models = list(bank.systems), list(bank.systems.values())
         n, p = max(len(model.A) for model in models), models[0].D.shape[1]
         systems = np.zeros((len(models), 2 * n + 1, n + p + 1))
-        for packed, model, offset in zip(systems, models, bank.offsets, strict=True):
-            own = len(model.A)
-            packed[:own, :own], packed[:own, n:-1] = model.A, model.B
-            packed[n, :own], packed[n, n:-1], packed[n, -1] = model.C[0], model.D[0], offset
-            packed[n + 1 : n + 1 + own, n:-1] = steady_states(model)
-        weight = -math.expm1(-1 / bank.smoothing)
-        rules = [bank.by_likelihood, bank.sigma, bank.correlation, bank.threshold, weight]
-        rules += [bank.tolerance, bank.settle, bank.max_gap]
+        rules = np.zeros(k.MAX_GAP + 1)
         memory, rows = np.zeros(k.INPUTS + 2 * p), np.zeros((len(models), k.STATES + 2 * n))
-        memory[k.GAP] = memory[k.INPUTS + p :] = np.inf
-        self.arrays = systems, np.array(rules, float), memory, rows
+        packed, _, gaps = k.unpack(systems, rules, memory, rows)
+        for i, model in enumerate(models):
+            own = len(model.A)
+            packed.A[i, :own, :own] = model.A
+            packed.B[i, :own] = model.B
+            packed.C[i, :own] = model.C[0]
+            packed.D[i] = model.D[0]
+            packed.steady[i, :own] = steady_states(model)
+        packed.offset[:] = bank.offsets
+        rules[k.LIKELIHOOD] = bank.by_likelihood
+        rules[k.SIGMA] = bank.sigma
+        rules[k.CORRELATION] = bank.correlation
+        rules[k.THRESHOLD] = bank.threshold
+        rules[k.WEIGHT] = -math.expm1(-1 / bank.smoothing)
+        rules[k.TOLERANCE] = bank.tolerance
+        rules[k.SETTLE] = bank.settle
+        rules[k.MAX_GAP] = bank.max_gap
+        memory[k.GAP] = gaps.age[:] = np.inf
+        self.arrays = systems, rules, memory, rows
         self.state = {"memory": memory, "bank": rows}
 
     def step(self, times: Floats, x: Floats, y: Floats) -> None:
         k.modes(*self.arrays, x, y)
 
     def explain(self, outputs: Floats) -> str:
-        errors = outputs[k.EACH + 2 :: 3]
+        errors = outputs[k.EACH + k.ITS_ERROR :: k.PER_MODE]
         if outputs[k.NO_MODE] == 1:
             if np.isnan(errors).any():
                 return "no mode fits"
@@ -75,6 +85,9 @@ class ModesBlock(Block):
 
     def limits(self) -> Mapping[str, Sequence[float]]:
         return {"misfit": [1.0]}
+
+    def codes(self) -> Mapping[str, Mapping[int, str]]:
+        return {"mode": dict(enumerate(self._names, start=1))}
 
 
 def bank_of(settings: ModesSettings, period: float, model: Model) -> Bank:

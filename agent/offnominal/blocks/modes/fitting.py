@@ -22,7 +22,7 @@ LEAST_SAMPLES = 30
 
 def _run(bank: Bank, x: Floats) -> Floats:
     width = 1 + next(iter(bank.systems.values())).D.shape[1]
-    y = np.empty((len(x), k.EACH + 3 * len(bank.systems)))
+    y = np.empty((len(x), k.EACH + k.PER_MODE * len(bank.systems)))
     ModesBlock(bank).step(np.empty(0), np.ascontiguousarray(x[:, :width]), y)
     return y
 
@@ -55,7 +55,7 @@ def _estimate(settings: ModesSettings, training: Training) -> dict[str, Any]:
     blank = bank_of(settings, training.period, {"offsets": defaultdict(float), "sigma": 1})
     blank = replace(blank, sigma=k.ABSURD, by_likelihood=False)
     x = training.joined(blank.max_gap + 1).x
-    errors, labels = _run(blank, x)[:, k.EACH + 2 :: 3], _labels(settings, x, blank.settle)
+    errors, labels = _run(blank, x)[:, k.EACH + k.ITS_ERROR :: k.PER_MODE], _labels(settings, x, blank.settle)
     labels[np.isnan(errors[:, 0])] = -1
     offsets = {}
     for i, (name, mode) in enumerate(settings.modes.items()):
@@ -100,7 +100,8 @@ def _trial(settings: ModesSettings, training: Training, model: dict[str, Any], w
     series = [Series("mode", run.times, mode, "steps")]
     series += [Series("label", run.times, np.where(labels >= 0, labels + 1, np.nan))] * bool(compared.any())
     errors = [
-        Series(name, run.times, y[:, k.EACH + 2 + 3 * i]) for i, name in enumerate(list(settings.modes)[:8])
+        Series(name, run.times, y[:, k.EACH + k.PER_MODE * i + k.ITS_ERROR])
+        for i, name in enumerate(list(settings.modes)[:8])
     ]
     return [
         Text(text, warning=right < 0.9 or misfit > 0.05),

@@ -8,7 +8,8 @@ import numpy as np
 from offnominal.blocks.base import Block, Model, gap_samples
 from offnominal.blocks.pencil.settings import PencilSettings
 from offnominal_kernels import Floats
-from offnominal_kernels import pencil as k
+from offnominal_kernels import pencil_parts as k
+from offnominal_kernels.pencil import pencil
 
 LEVEL_SPEED = 10
 """The level is followed this much faster than the coefficients, lest its drift be taken for a slow pole."""
@@ -66,7 +67,7 @@ class PencilBlock(Block):
         self.state = {"belief": belief, "memory": memory, "history": history}
 
     def step(self, times: Floats, x: Floats, y: Floats) -> None:
-        k.pencil(*self.arrays, x, y)
+        pencil(*self.arrays, x, y)
 
     def explain(self, outputs: Floats) -> str:
         named = list(zip(self._names, outputs, strict=True))

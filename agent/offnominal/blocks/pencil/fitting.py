@@ -19,7 +19,7 @@ from offnominal.blocks.training import Training
 from offnominal.errors import DataError, listing
 from offnominal.findings import Finding, Plot, Series, Table, Text
 from offnominal_kernels import Floats
-from offnominal_kernels import pencil as k
+from offnominal_kernels import pencil_parts as k
 
 SEARCH_ROWS = 20_000
 """More would slow the search down, and hardly sharpen it."""

@@ -11,7 +11,7 @@ from offnominal.blocks.training import Run, Training
 from offnominal.errors import DataError, listing
 from offnominal.findings import Finding, Plot, Series, Table, Text
 from offnominal.settings import format_duration
-from offnominal_kernels.learned import MEANS
+from offnominal_kernels.learned_parts import MEANS
 
 
 def _signals(monitor: Monitor, names: list[str]) -> Table:

@@ -15,7 +15,7 @@ from offnominal.blocks.learned.fitting.predictor import Predictor, fit_predictor
 from offnominal.blocks.learned.settings import OUTPUTS
 from offnominal.errors import DataError
 from offnominal_kernels import Floats
-from offnominal_kernels.learned import CLIP, ENERGY, JUMP, MEANS
+from offnominal_kernels.learned_parts import CLIP, ENERGY, JUMP, MEANS
 
 MAX_GAP = 10
 BETWEEN_RUNS = 30
