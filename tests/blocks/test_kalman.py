@@ -9,7 +9,7 @@ from scipy.linalg import expm, solve_discrete_are
 from offnominal.blocks.base import DesignOptions
 from offnominal.blocks.kalman.block import Filter, KalmanBlock
 from offnominal.blocks.linear import System, sampled_noise
-from offnominal.errors import DataError
+from offnominal.errors import ConfigError, DataError
 from offnominal.findings import Table
 from tests.rig import configure, fitted, replayed
 
@@ -114,6 +114,22 @@ def test_a_lost_input_makes_everything_unknown(tmp_path):
     )
     signals, _ = replayed(config, {"u": [0, NAN, NAN, 0], "y": [1, 1, 1, 50]})
     assert_allclose(signals["f.x"], [1, 1, NAN, 50], rtol=1e-3)
+
+
+@pytest.mark.parametrize("gap", [slice(0, 0), slice(20, 23)])
+def test_a_trailing_input_acts_on_the_time_before_its_sample(tmp_path, gap):
+    rng = np.random.default_rng(0)
+    u, v = rng.normal(size=(2, 60))
+    u[gap] = u[gap.start - 1]
+    x = signal.lfilter([2], [1, -0.8], np.r_[0, u[1:] - 1]) + signal.lfilter([0, 1], [1, -0.8], v)
+    data = {"u": u.copy(), "v": v, "y": x}
+    data["u"][gap] = NAN
+    keys = "inputs: [u - 1, v], measurements: [y], states: [x], A: 0.8, B: [[2, 1]], Q: 1, R: 1, x0: 0"
+    signals, _ = replayed(plant(tmp_path, f"{keys}, trailing: [u]", "uvy"), data)
+    assert_allclose(signals["f.y_innovation"], 0, atol=1e-12)
+    assert replayed(plant(tmp_path, keys, "uvy"), data)[0]["f.y_innovation"].std() > 1
+    with pytest.raises(ConfigError, match='trailing: "w" is not an input'):
+        plant(tmp_path, f"{keys}, trailing: [w]", "uvy")
 
 
 def test_a_transfer_function_gives_the_published_decanter_model(tmp_path):

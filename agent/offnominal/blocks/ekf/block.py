@@ -51,8 +51,7 @@ def _relations(settings: EkfSettings, model: Equations) -> Floats:
 class EkfBlock(Block):
     watched = "fault"
 
-    def __init__(self, settings: EkfSettings, period: float) -> None:
-        model = settings.equations()
+    def __init__(self, settings: EkfSettings, model: Equations, period: float) -> None:
         self._states, self._measurements = list(model.states), list(model.measured)
         n, m = len(model.states), len(model.measured)
         table = k.new_table(n, len(model.signals), m, len(model.derived()))
@@ -61,7 +60,7 @@ class EkfBlock(Block):
         f.rules[k.MAX_GAP] = gap_samples(settings.max_gap, period)
         f.rules[k.GATE] = settings.max_innovation
         f.parameter[:] = [rate.number == 0 for rate in model.rates]
-        f.trailing[:] = [name in settings.trailing for name in model.signals]
+        f.trailing[:] = [settings.trails(name) for name in model.signals]
         driving = leaves(t for s in model.states.values() for t in (s.rate, s.drift, s.low, s.high))
         f.driving[:] = [leaf in driving for leaf in model.signals.values()]
         f.relations[:, :m] = _relations(settings, model)

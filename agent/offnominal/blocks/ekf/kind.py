@@ -22,7 +22,7 @@ class Ekf(EkfSettings):
         return iter(())
 
     def build(self, context: Context) -> Block:
-        return EkfBlock(self, context.period)
+        return EkfBlock(self, self.equations(context.models.get(context.name)), context.period)
 
     def design(self, context: Context, options: DesignOptions) -> Sequence[Finding]:
         from offnominal.blocks.ekf.design import design

@@ -8,8 +8,9 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from offnominal.blocks.base import BlockSettings
+from offnominal.blocks.base import BlockSettings, Model
 from offnominal.blocks.linear import SECONDS
+from offnominal.blocks.steerable import Steerable
 from offnominal.blocks.symbolic.equations import Equations, StateTerms
 from offnominal.blocks.symbolic.graph import Term, leaves
 from offnominal.errors import ConfigError, suggestion
@@ -52,7 +53,7 @@ def is_signal_name(text: str) -> bool:
         return False
 
 
-class EkfSettings(BlockSettings):
+class EkfSettings(Steerable, BlockSettings):
     """An extended Kalman filter on a nonlinear model written as formulas. Outputs: each state and each `let`
     that depends on one, with `<name>_sigma`; `<measurement>_innovation`; `nis`, the normalised innovation
     squared; and `fault`, which is 0 while the model is sound."""
@@ -66,9 +67,6 @@ class EkfSettings(BlockSettings):
     """By name, at most 50. In the block's formulas a state or a `let` hides a signal of the same name."""
     measurements: Annotated[dict[Text, EkfMeasurement], Field(min_length=1, max_length=MAX_STATES)]
     """By signal."""
-    trailing: list[Text] = Field(default_factory=list)
-    """Inputs whose value tells of the time before a sample, as that of a setpoint which follows a hint does.
-    Every other input is taken to hold until the next sample."""
     max_gap: Duration | None = None
     """How long it predicts without a signal before what depends on that is unknown. Default: 10 samples."""
     max_innovation: Positive = 100.0
@@ -80,7 +78,7 @@ class EkfSettings(BlockSettings):
         uses = {name: [n for n in formula.names if n in self.let] for name, formula in self.let.items()}
         return list(TopologicalSorter(uses).static_order())
 
-    def equations(self) -> Equations:
+    def equations(self, fitted: Model | None = None) -> Equations:
         model = Equations(self.time_unit, SECONDS[self.time_unit])
         model.named |= {name: model.graph.leaf("state", name) for name in self.states}
         for name in self._let_order():
@@ -131,12 +129,12 @@ class EkfSettings(BlockSettings):
                 )
             if (sigma := model.noise[name].number) is not None and sigma <= 0:
                 yield Mistake(("measurements", name, "sigma"), f"expected more than 0, found {sigma:g}.")
-        for key, names in (("trailing", self.trailing), ("nominal", self.nominal)):
-            for name in names:
-                if name not in model.signals:
-                    yield Mistake(
-                        key, f'"{name}" is not an input of the model. {suggestion(name, model.signals)}'
-                    )
+        yield from self.trailing_mistakes(model.signals)
+        for name in self.nominal:
+            if name not in model.signals:
+                yield Mistake(
+                    "nominal", f'"{name}" is not an input of the model. {suggestion(name, model.signals)}'
+                )
 
     def reads(self) -> Sequence[Formula]:
         return [signal(name) for name in (*self._names[0], *self.measurements)]

@@ -81,7 +81,8 @@ def filter_of(settings: KalmanSettings, period: float, Q: Floats, R: Floats) -> 
     P0 = _wide_prior(system.C, R) if settings.P0 is None else np.array(settings.P0, float)
     max_gap = gap_samples(settings.max_gap, period)
     blind = n if settings.x0 is None and settings.P0 is None else 0
-    return Filter(system, Q, R, x0, P0, max_gap, blind)
+    trailing = [j for j, formula in enumerate(settings.inputs) if any(map(settings.trails, formula.names))]
+    return Filter(system, Q, R, x0, P0, max_gap, blind, trailing)
 
 
 def noise_of(settings: KalmanSettings, context: Context) -> tuple[Floats, Floats]:

@@ -8,6 +8,7 @@ from pydantic import BeforeValidator, Field, WithJsonSchema, WrapValidator
 
 from offnominal.blocks.base import BlockSettings
 from offnominal.blocks.linear import LinearModel, Matrix, System, shape_mistakes
+from offnominal.blocks.steerable import Steerable
 from offnominal.formula import Formula, Signal, SignalName
 from offnominal.settings import Duration, Mistake, Name, Number
 from offnominal_kernels import Floats
@@ -39,7 +40,7 @@ Noise = Annotated[
 ]
 
 
-class KalmanSettings(LinearModel, BlockSettings):
+class KalmanSettings(LinearModel, Steerable, BlockSettings):
     """A Kalman filter on `x⁺ = A x + B u + w`, `y = C x + D u + v`. Outputs: each state, `<state>_sigma`,
     `<measurement>_innovation`, and `nis`, the normalised innovation squared."""
 
@@ -73,6 +74,7 @@ class KalmanSettings(LinearModel, BlockSettings):
     def mistakes(self) -> Iterator[Mistake]:
         n, _, m = self.sizes
         yield from self.model_mistakes(*self.sizes)
+        yield from self.trailing_mistakes([name for formula in self.inputs for name in formula.names])
         if self.x0 is not None and len(self.x0) != n:
             yield Mistake("x0", f"expected {n} values (states), found {len(self.x0)}.")
         for key, size, meaning in (("Q", n, "states"), ("R", m, "measurements"), ("P0", n, "states")):
