@@ -80,8 +80,8 @@ def _compare(op: int, a: float, b: float) -> bool:
     return a != b
 
 
-@kernel
-def _binary(op: int, a: float, b: float) -> float:
+@step
+def _combine(op: int, a: float, b: float) -> float:
     # One known side can settle `and` and `or` (Kleene's logic). Everything else needs both.
     if op == AND and (a == 0 or b == 0):
         return 0.0
@@ -110,6 +110,12 @@ def _binary(op: int, a: float, b: float) -> float:
     if op == OR:
         return 0.0
     return _truth(_compare(op, a, b))
+
+
+@kernel
+def _binary(op: int, a: float, b: float) -> float:
+    """For the tape, whose loop has its own arithmetic and stays small with the rest behind a call."""
+    return _combine(op, a, b)
 
 
 @step
@@ -145,7 +151,7 @@ def evaluate(code: Ints, memory: Floats, source: Floats, target: Floats) -> None
                 value = _unary(op, float(memory[top]))
             elif op < IF:
                 top += 1
-                value = _binary(op, float(memory[top]), float(memory[top - 1]))
+                value = _combine(op, float(memory[top]), float(memory[top - 1]))
             else:
                 top += 2
                 value = _choose(float(memory[top]), float(memory[top - 1]), float(memory[top - 2]))
