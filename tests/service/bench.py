@@ -106,6 +106,12 @@ class Bench:
     def held(self, label):
         return held(self._host)[label]
 
+    async def read_back(self):
+        await self._host.read_back()
+
+    def served(self, tag):
+        return self._host.row[list(self.values).index(tag)]
+
     async def holds(self, label, value):
         await eventually(lambda: self.held(label) == value)
 

@@ -118,7 +118,7 @@ async def test_a_stop_that_overtakes_a_reload_still_lowers_every_flag(tmp_path):
             del b.plant["alarms"]["switched"]
             b.save()
             service.reload_asked.set()
-            await eventually(lambda: guard._stopping)
+            await eventually(lambda: any(slot.withdrawn for slot in guard.slots))
             b.line.spoil = None
         await eventually(lambda: not any(map(b.held, FLAGS)))
 

@@ -25,6 +25,7 @@ COMMANDS: dict[str, str] = {
     "events": "status",
     "shelve": "status",
     "unshelve": "status",
+    "forget": "forget",
     "simulate": "simulate",
 }
 """Each command's function, by the module that holds it."""

@@ -13,11 +13,11 @@ from offnominal.engine import Engine, Event
 from offnominal.service.scan.poller import Poller, alongside
 from offnominal.service.scan.scanner import Scanner, Take
 from offnominal.service.scan.ticker import Clock
-from offnominal.service.write.guard import Guard
+from offnominal.service.write.writer import Writer
 from offnominal_kernels import Floats
 
 LOWERING = 1.5
-"""Seconds that a stop waits for the validity flags to go down."""
+"""Seconds that a stop or a reload waits for validity flags to go down."""
 
 
 def _written(config: Config) -> list[str]:
@@ -28,7 +28,9 @@ class Agent:
     def __init__(self, engine: Engine, clock: Clock) -> None:
         self.engine, self.config, self.clock = engine, engine.config, clock
         self.poller = Poller(self.config, clock, self._cycle, _written(self.config))
-        self.guard = Guard(self.config, self.poller.links, engine.columns, engine.latest)
+        self.writer = Writer(engine, self.poller.links)
+        self.guard = self.writer.guard
+        self.guard.listeners = self.writer.listeners  # type: ignore[attr-defined]
         # Listeners run on the scan loop, so they must be quick and leave the disk to a thread.
         self.on_first_poll: list[Callable[[str], None]] = []
         self.on_polls: list[Take] = []
@@ -37,7 +39,7 @@ class Agent:
         self._unheard: list[Event] = []
         self.on_link: list[Callable[[Link], None]] = []
         self._beat_at = 0.0 if self.config.top.heartbeat else math.inf
-        self._tasks: dict[Link | Scanner | Guard, asyncio.Task[None]] = {}
+        self._tasks: dict[Link | Scanner | Writer, asyncio.Task[None]] = {}
         self._unpolled: set[str] = set()
 
     def healthy(self) -> bool:
@@ -50,34 +52,21 @@ class Agent:
         """Polls and writes for the length of the block, and then lowers the flags and closes the sessions."""
         self._failure: asyncio.Future[None] = asyncio.get_running_loop().create_future()
         self._start()
+        self._spawn(self.writer, self.writer.run())
         try:
             async with alongside([self._until_failure()]):
                 yield
         finally:
             await self._end(Scanner)
-            self.guard.stop()
-            await self._end(Guard, LOWERING)
+            await self.writer.stop(LOWERING)
+            await self._end(Writer)
             await self._end(Link)
 
     async def reload(self, engine: Engine, adopt: Callable[[], None]) -> None:
         """Go on with another engine. `adopt` is called between the old one's last cycle and its first."""
         config, old = engine.config, self.poller
         poller = Poller(config, self.clock, self._cycle, _written(config), after=old)
-        outputs = {output.label: output.target for output in config.outputs if config.live}
-        spared = {
-            slot
-            for slot in self.guard.slots
-            if outputs.get(slot.output.label) == slot.output.target
-            and poller.links[slot.link.name] is slot.link
-        }
-        self.guard.stop(spared)
-        try:
-            await self._end(Guard, LOWERING)
-        except asyncio.CancelledError:
-            # A stop has overtaken the reload, and the spared flags have to go down after all.
-            self._take_over()
-            self._start()
-            raise
+        await self.writer.make_way(config, poller.links, LOWERING)
         self.engine, self.config, self.poller = engine, config, poller
         self._beat_at = 0.0 if config.top.heartbeat else math.inf
         for name, scan in old.scans.items():
@@ -87,15 +76,8 @@ class Agent:
         for link in closing:
             self._tasks[link].cancel()
         adopt()
-        self._take_over()
+        self.writer.configure(engine, poller.links)
         self._start([self._tasks[link] for link in closing])
-
-    def _take_over(self) -> None:
-        old, self.guard = (
-            self.guard,
-            Guard(self.config, self.poller.links, self.engine.columns, self.engine.latest),
-        )
-        self.guard.follow(old)
 
     def _start(self, closing: Sequence[asyncio.Task[None]] = ()) -> None:
         async def connect(link: Link) -> None:
@@ -108,13 +90,12 @@ class Agent:
             if link not in self._tasks:
                 link.listeners += self.on_link
                 self._spawn(link, connect(link))
-        self._spawn(self.guard, self.guard.run())
         for name, scan in self.poller.scans.items():
             if scan not in self._tasks:
                 self._unpolled.add(name)
                 self._spawn(scan, scan.run())
 
-    def _spawn(self, owner: Link | Scanner | Guard, job: Coroutine[Any, Any, None]) -> None:
+    def _spawn(self, owner: Link | Scanner | Writer, job: Coroutine[Any, Any, None]) -> None:
         def ended(task: asyncio.Task[None]) -> None:
             del self._tasks[owner]
             if not task.cancelled() and (error := task.exception()) and not self._failure.done():
@@ -126,10 +107,8 @@ class Agent:
     async def _until_failure(self) -> None:
         await self._failure
 
-    async def _end(self, kind: type, patience: float = 0.0) -> None:
+    async def _end(self, kind: type) -> None:
         tasks = [task for owner, task in self._tasks.items() if isinstance(owner, kind)]
-        if tasks and patience:
-            await asyncio.wait(tasks, timeout=patience)
         for task in tasks:
             task.cancel()
         if tasks:
@@ -145,17 +124,18 @@ class Agent:
         samples, events = self.engine.step({scan: (times, polls)})
         now = time.monotonic()
         if samples:
-            self.guard.update(now)
+            self.writer.update(now)
         if now >= self._beat_at and self.config.top.heartbeat and self.healthy():
             period = self.config.top.heartbeat.period / self.clock.speed
             # Due a little early, or jitter would put off every other beat by a whole poll.
             early = min(period, self.poller.scans[scan].period) / 2
             self._beat_at = max(self._beat_at + period, now + period - early)
-            self.guard.beat()
+            self.writer.beat(now)
         for listener in self.on_polls:
             listener(scan, times, polls)
-        for listener in self.on_samples if samples else ():
-            listener(scan, *samples[scan])
+        if samples:
+            for listener in self.on_samples:
+                listener(scan, *samples[scan])
         if events:
             # Behind the guard, which has just been woken: to log first would hold up the write.
             self._unheard += events

@@ -14,6 +14,7 @@ INSTALLED_CONFIGS, INSTALLED_STATES = Path("/etc/offnominal"), Path("/var/lib/of
 """As the systemd unit has them."""
 
 SNAPSHOT, HINTS, JOURNAL, FLIGHTS, SOCKET = "state.bin", "hints.json", "journal.db", "flights", "control.sock"
+FLAGS = "flags-a.json", "flags-b.json"
 MQTT = "mqtt.json"
 
 

@@ -64,6 +64,10 @@ async def _answer(supervisor: Supervisor, request: Any, writer: asyncio.StreamWr
         return view(supervisor)
     # Looking up a name may go out to a directory server.
     user = await in_thread(partial(_user_name, writer.get_extra_info("socket"), request.get("sudo_user")))
+    if request["command"] == "forget":
+        writer_of_flags = supervisor.agent.writer
+        places = writer_of_flags.forget(str(request["flag"]), user)
+        return {"places": places, "saved": await writer_of_flags.saved(SAVING)}
     shelves, alarm = supervisor.saver.shelves, str(request["alarm"])
     if request["command"] == "shelve":
         shelves.shelve(alarm, float(request["seconds"]), str(request["reason"])[:200], user)

@@ -52,7 +52,7 @@ def _amount(hint: Mapping[str, Any]) -> str:
 def _output_state(output: Mapping[str, Any]) -> str:
     if output["problem"]:
         return "failed"
-    return "waiting" if output["value"] is None else "written"
+    return "waiting" if output["value"] is None and output.get("text") is None else "written"
 
 
 def _milliseconds(seconds: float) -> str:
@@ -113,6 +113,11 @@ def tables(view: Mapping[str, Any]) -> Iterator[Table]:
         ],
     )
     yield Table(
+        "Flags that may still be up",
+        ["Flag", "State", "At", ""],
+        [[flag["flag"], flag["state"], flag["to"], flag["why"]] for flag in view.get("flags", ())],
+    )
+    yield Table(
         "Bad tags", ["Tag", "State", ""], [[tag, "bad", why] for tag, why in view["bad_tags"].items()]
     )
     outputs = [
@@ -121,7 +126,7 @@ def tables(view: Mapping[str, Any]) -> Iterator[Table]:
             _output_state(o),
             number(o["value"]),
             o["to"],
-            o["problem"],
+            o["problem"] or o.get("text") or "",
         ]
         for label, o in view["outputs"].items()
     ]

@@ -9,6 +9,7 @@ from typing import Any
 
 from offnominal import __version__
 from offnominal.service.remember.history.wording import some_of
+from offnominal.service.show.flags import flag_problems, owed_flags
 from offnominal.service.show.signals import codes_of, diagnoses_of
 from offnominal.service.supervisor import Supervisor
 
@@ -69,13 +70,15 @@ def view(supervisor: Supervisor) -> View:
         "outputs": {
             slot.output.label: {
                 "to": f"{slot.output.target.connection} {slot.output.target.address.describe()}",
-                "value": slot.sent,
+                "value": None if slot.output.is_text else slot.sent,
+                "text": slot.sent if slot.output.is_text else None,
                 "writes": slot.writes,
                 "failures": slot.failures,
                 "problem": slot.problem,
             }
             for slot in agent.guard.slots
         },
+        "flags": owed_flags(agent.writer),
     }
 
 
@@ -100,9 +103,10 @@ def problems(supervisor: Supervisor) -> Iterator[str]:
         if name in supervisor.changes.late
     )
     if failing := [
-        slot.output.label for slot in supervisor.agent.guard.slots if slot.problem and slot.link.connected
+        slot.output.label for slot in supervisor.agent.guard.slots if slot.problem and slot.line.connected
     ]:
         yield f"Writing fails: {some_of(failing, 3)}"
+    yield from flag_problems(supervisor.agent.writer, supervisor.folder)
     if supervisor.changes.bad_tags:
         yield f"Bad tags: {some_of(list(supervisor.changes.bad_tags), 3)}"
     yield from (f"The {what} is failing: {why}" for what, why in supervisor.reporter.problems.items())

@@ -1,222 +1,282 @@
-"""The one door to the plant. It writes the present state of the configured outputs, and nothing else."""
+"""The one door to the plant: a state machine that is told what has happened, and asked what to write.
 
-import asyncio
-import math
-from collections.abc import Callable, Collection, Mapping
-from contextlib import suppress
-from dataclasses import dataclass
+Four rules keep the promise.
 
-import numpy as np
+1. A flag rises only when its duty is on disk and its value is confirmed (`FlagSlot.due`).
+2. It stays a duty, whatever the configuration becomes, until it is confirmed down or gone (`Duties`).
+3. Nothing is written where such an old flag would vouch for it (`RetiredFlag.claims`).
+4. A beat goes out only while every flag is down, gone, or beside an up-to-date value (`_may_beat`).
+"""
 
-from offnominal.config import Config, Output
-from offnominal.connections.base import Link
-from offnominal_kernels import Floats
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
 
-REFRESH = 10.0
-"""Seconds between rewrites of what has not changed, which a restarted PLC has forgotten."""
-RETRY = 1.0
-ANALOGUE_INTERVAL = 0.1
-"""A moving number is written no more often than this. Alarms and flags go at once."""
-_PORTION = 8
+from offnominal.config import Output
+from offnominal.connections.base import Gone
+from offnominal.service.write.agenda import Agenda, Batch
+from offnominal.service.write.duties import Duties, Notice, RetiredFlag
+from offnominal.service.write.places import AddressMap, Duty, value_label
+from offnominal.service.write.slots import (
+    AT_ONCE,
+    BeatSlot,
+    FlagSlot,
+    Latest,
+    Line,
+    Slot,
+    TextSlot,
+    ValueSlot,
+)
+
+WITHHELD_FOR = 2.0
+"""Seconds after which a withheld heartbeat is worth a line in the journal."""
 
 
-@dataclass(eq=False)
-class Slot:
-    output: Output
-    link: Link
-    column: int
-    """In the engine's latest values; -1 for the heartbeat."""
-    partner: "Slot | None" = None
-    """A flag's value, or a value's flag."""
-    sent: float | None = None
-    """What the server has confirmed in this session."""
-    sent_at: float = 0.0
-    due_at: float = 0.0
-    """When it is written even if unchanged. After a failure, nothing is tried before then."""
-    problem: str = ""
-    writes: int = 0
-    failures: int = 0
+class Signals(NamedTuple):
+    """The engine's values. The guard reads them whenever it decides, so it never holds an old one."""
+
+    latest: Latest
+    columns: Mapping[str, int]
 
 
 class Guard:
-    def __init__(
-        self, config: Config, links: Mapping[str, Link], columns: Mapping[str, int], latest: Floats
-    ) -> None:
-        self._latest, self._beats, self._stopping = latest, 0, False
-        self.listeners: list[Callable[[Slot], None]] = []
-        """Called when an output starts to fail, fails in a new way, or works again."""
-        # In shadow mode there is no slot, and so nothing that could be written.
-        self.slots = [
-            Slot(o, links[o.target.connection], -1 if o.section == "heartbeat" else columns[o.column])
-            for o in (config.outputs if config.live else [])
-        ]
-        values = {(s.output.section, s.output.name): s for s in self.slots if not s.output.is_flag}
-        self._by_link: dict[Link, list[Slot]] = {}
-        for slot in self.slots:
-            self._by_link.setdefault(slot.link, []).append(slot)
-            if slot.output.is_flag and (value := values.get((slot.output.section, slot.output.name))):
-                slot.partner, value.partner = value, slot
-        self._wake = {link: asyncio.Event() for link in self._by_link}
-        for link in self._by_link:
-            link.listeners.append(self._link_changed)
-        used = {slot.column: slot.output.section == "alarms" for slot in self.slots if slot.column >= 0}
-        self._alarms = np.array([column for column, is_alarm in used.items() if is_alarm], dtype=np.int64)
-        self._numbers = np.array(
-            [column for column, is_alarm in used.items() if not is_alarm], dtype=np.int64
-        )
-        self._seen_states = self._seen_numbers = b""
-        self._numbers_at, self._numbers_waiting = 0.0, False
-        self._highest = 1.0
-        self._spared: Collection[Slot] = ()
+    def __init__(self) -> None:
+        self.notices: list[Notice] = []
+        """What has changed. The caller empties it."""
+        self.duties = Duties(self.notices)
+        self.slots: list[Slot] = []
+        """The configured outputs. In shadow mode there are none."""
+        self.flags: list[FlagSlot] = []
+        self.heartbeat: BeatSlot | None = None
+        self.live = False
+        self._lines: dict[str, Line] = {}
+        self._agendas: dict[str, Agenda] = {}
+        self._withheld_since: float | None = None
+        self._told_of_withholding = False
 
-    def update(self, now: float) -> None:
-        """Called after every sample, so it does no more than see whether anything has changed."""
-        if not self.slots:
+    # What happens.
+
+    def configure(self, addresses: AddressMap, signals: Signals) -> None:
+        """At the start, and at each reload."""
+        config, before = addresses.config, {slot.output.label: slot for slot in self.slots}
+        self.live = config.live
+        outputs = config.outputs if config.live else []
+        slots = {o.label: self._slot_for(o, addresses, before.get(o.label)) for o in outputs}
+        for flag in self.flags:
+            if flag.down and slots.get(flag.output.label) is not flag:
+                self._discharge(flag)
+        self.slots = list(slots.values())
+        self.flags = [slot for slot in self.slots if isinstance(slot, FlagSlot)]
+        self.heartbeat = next((slot for slot in self.slots if isinstance(slot, BeatSlot)), None)
+        for slot in self.slots:
+            slot.withdrawn = False
+            if slot is not self.heartbeat:
+                slot.latest, slot.column = signals.latest, signals.columns[slot.output.column]
+            if isinstance(slot, ValueSlot):
+                slot.flag = None
+        for flag in self.flags:
+            flag.flag = addresses.flags[flag.output.label]
+            value = slots.get(value_label(flag.output.label))
+            if isinstance(value, ValueSlot):
+                flag.value, value.flag = value, flag
+        self.duties.sort_out(addresses, self._line)
+        self._regroup()
+
+    def sampled(self) -> None:
+        """After each sample in which an alarm has changed, or a value has become known or unknown."""
+        for slot in self.slots:
+            if isinstance(slot, ValueSlot) and not slot.known:
+                # Once it is known again, it has to be written before its flag may rise.
+                slot.void()
+        for flag in self.flags:
+            self._take_on_if_ready(flag)
+        self._plan_anew()
+
+    def beat(self, now: float) -> None:
+        """A cycle has completed, and the heartbeat's period is up."""
+        if (heartbeat := self.heartbeat) is None:
             return
-        numbers = self._latest.take(self._numbers)
-        states = self._latest.take(self._alarms).tobytes() + np.isnan(numbers).tobytes()
-        if states != self._seen_states:
-            self._seen_states = states
-            self._wake_all()
-        if not self._numbers_waiting and numbers.tobytes() != self._seen_numbers:
-            self._numbers_waiting = True
-            if now >= self._numbers_at:
-                self._numbers_moved(now)
-            else:
-                asyncio.get_running_loop().call_at(self._numbers_at, self._numbers_moved, self._numbers_at)
+        misleading = self.misleading()
+        heartbeat.count += 1
+        # A beat that waits only for a slow link keeps its turn.
+        if heartbeat.counted_at is None or misleading or not heartbeat.line.connected or heartbeat.problem:
+            heartbeat.counted_at = now
+        self._agendas[heartbeat.line.name].discard()
+        self._tell_of_withholding(heartbeat, [flag for flag in misleading if flag.is_stuck()], now)
 
-    def beat(self) -> None:
-        self._beats += 1
-        for slot in self.slots[-1:]:
-            self._wake[slot.link].set()
+    def link_changed(self, name: str, connected: bool, server: str = "") -> None:
+        """A session has begun or ended. Either way, what was written may have been forgotten."""
+        line = self._line(name)
+        line.connected = connected
+        if connected:
+            line.server = server
+        for slot in [*self.slots, *self.duties.retired.values()]:
+            if slot.line is line:
+                slot.session_changed()
+        for flag in self.flags:
+            if connected and server and flag.line is line and self.duties.has(flag.flag):
+                # The servers of a pair may share their memory, and a change-over must not drop a flag.
+                self.duties.take_on(flag.duty)
+        self._regroup()
 
-    async def run(self) -> None:
-        """Ends after `stop`, once the flags are down."""
-        async with asyncio.TaskGroup() as tasks:
-            for link in self._by_link:
-                tasks.create_task(self._serve(link))
+    def written(self, batch: Batch, results: Sequence[str | None], now: float) -> None:
+        for (slot, _), result in zip(batch, results, strict=True):
+            self._end(slot, result or "", now)
 
-    def stop(self, spared: Collection[Slot] = ()) -> None:
-        """The `spared` flags are left up, for a guard that follows this one."""
-        self._stopping, self._spared = True, spared
-        self._wake_all()
-
-    def follow(self, old: "Guard") -> None:
-        """Take over from a guard that has stopped, after a reload."""
-        self._beats, self.listeners = old._beats, old.listeners
-        before = {slot.output.label: slot for slot in old.slots}
-        for slot in self.slots:
-            if was := before.get(slot.output.label):
-                slot.writes, slot.failures = was.writes, was.failures
-                if was.link is slot.link and was.output.target == slot.output.target:
-                    slot.problem = was.problem
-        for link in old._by_link:
-            link.listeners.remove(old._link_changed)
-
-    def _numbers_moved(self, now: float) -> None:
-        self._seen_numbers = self._latest.take(self._numbers).tobytes()
-        self._numbers_at, self._numbers_waiting = now + ANALOGUE_INTERVAL, False
-        self._wake_all()
-
-    def _wake_all(self) -> None:
-        for event in self._wake.values():
-            event.set()
-
-    def _link_changed(self, link: Link) -> None:
-        for slot in self._by_link[link]:
-            slot.sent, slot.due_at = None, 0.0
-        self._wake_all()
-
-    def _wanted(self, slot: Slot) -> float | None:
-        """What the output should hold now. None leaves it alone."""
-        if self._stopping:
-            return 0.0 if slot.output.is_flag and slot not in self._spared else None
-        if slot.column < 0:
-            return self._beats % (self._highest + 1) if self._beats else None
-        value = float(self._latest[slot.column])
-        if not slot.output.is_flag:
-            if not math.isfinite(value):
-                # Once it is known again it has to be written before its flag may rise.
-                slot.sent = None
-                return None
-            return value
-        other = slot.partner
-        if not math.isfinite(value) or (other and (other.problem or not other.link.connected)):
-            return 0.0
-        return 1.0 if other is None or other.sent is not None else None
-
-    async def _serve(self, link: Link) -> None:
-        loop, wake, slots = asyncio.get_running_loop(), self._wake[link], self._by_link[link]
-        flags = [slot for slot in slots if slot.output.is_flag]
-        values = [slot for slot in slots if not slot.output.is_flag]
-        while True:
-            wake.clear()
-            last_round = self._stopping
-            await self._write(link, flags, lowering=True)
-            if (beat := slots[-1]).column < 0 and beat.sent is None and beat.output.limits and not last_round:
-                self._highest = await link.counts_to(beat.output.target.address, beat.output.limits[1])
-            await self._write(link, values)
-            await self._write(link, flags)
-            if last_round:
-                return
-            if wake.is_set():
-                # Waiting on an event that is set would not let the other links' tasks run.
-                await asyncio.sleep(0)
-            with suppress(TimeoutError):
-                async with asyncio.timeout_at(loop.time() + RETRY):
-                    await wake.wait()
-
-    def _due(self, link: Link, slots: list[Slot], lowering: bool, now: float) -> list[tuple[Slot, float]]:
-        """What has changed, and a portion of the rewrites: all at once would hold up the next alarm."""
-        batch, rewrites = [], max(_PORTION, len(slots) // _PORTION)
+    def withdraw(self, slots: Sequence[Slot]) -> None:
+        """Before a stop or a reload: lower these flags, clear these texts, and write these values no more."""
         for slot in slots:
-            value = self._wanted(slot)
-            if value is None or (lowering and value):
-                continue
-            if self._stopping:
-                batch += [(slot, value)] * lowering
-            elif value != slot.sent:
-                batch += [(slot, value)] * (now >= slot.due_at or not slot.problem)
-            elif now < slot.due_at:
-                continue
-            elif value and slot.output.is_flag and slot.partner and slot.partner.sent_at < slot.due_at:
-                # A PLC that has forgotten the flag has forgotten the value too, so that goes first.
-                if slot.partner.due_at:
-                    slot.partner.due_at = 0.0
-                    self._wake[slot.partner.link].set()
-            elif rewrites:
-                batch.append((slot, value))
-                rewrites -= 1
-            else:
-                self._wake[link].set()
-        return batch
+            slot.withdrawn, slot.retry_at = True, AT_ONCE
+            if isinstance(slot, FlagSlot) and slot.down:
+                self._discharge(slot)
+        self._plan_anew()
 
-    async def _write(self, link: Link, slots: list[Slot], lowering: bool = False) -> None:
-        now, session = asyncio.get_running_loop().time(), link.session
-        batch = []
-        for slot, value in self._due(link, slots, lowering, now) if link.connected else ():
-            limits = slot.output.limits
-            if limits and not limits[0] <= value <= limits[1]:
-                self._settle(slot, value, f"{value:g} is outside its limits", now)
+    def forget(self, label: str, user: str) -> list[str]:
+        places = self.duties.forget(label, user)
+        self._regroup()
+        return places
+
+    # What is asked.
+
+    def next_writes(self, link: str, now: float, most: int) -> Batch:
+        """What to write now. A link has one batch under way at a time, which ends with `written`."""
+        if link not in self._agendas or not self._lines[link].connected:
+            return []
+        while planned := self._agendas[link].take(now, most, self._may_beat):
+            batch: Batch = []
+            for slot, value in planned:
+                slot.begin(value, now)
+                limits = slot.output.limits
+                if limits and isinstance(value, float) and not limits[0] <= value <= limits[1]:
+                    self._end(slot, f"{value:g} is outside its limits", now)
+                else:
+                    batch.append((slot, value))
+            if batch:
+                return batch
+        return []
+
+    def agenda(self, link: str) -> Agenda | None:
+        return self._agendas.get(link)
+
+    def misleading(self) -> list[FlagSlot]:
+        """The flags that may be up, beside a value that the agent does not stand behind."""
+        return [flag for flag in [*self.duties.retired.values(), *self.flags] if flag.misleads()]
+
+    def ended_by(self, addresses: AddressMap, kept_links: Collection[str]) -> list[Slot]:
+        """The slots that a reload would remove, move or cut off."""
+        ended = []
+        for slot in self.slots:
+            label = slot.output.label
+            if isinstance(slot, FlagSlot):
+                unchanged = addresses.flags.get(label) == slot.flag
             else:
-                batch.append((slot, value))
-        if batch:
-            results = await link.write(
-                [(slot.output.target.address, value) for slot, value in batch],
-                [slot.output.limits for slot, _ in batch],
+                unchanged = addresses.places.get(label) == slot.place
+            if not (unchanged and addresses.config.live and slot.line.name in kept_links):
+                ended.append(slot)
+        return ended
+
+    def still_to_withdraw(self, now: float) -> int:
+        """How many flags and texts have yet to be taken back, of those that can be reached."""
+        slots = [slot for agenda in self._agendas.values() for slot in agenda.slots]
+        reachable = [slot for slot in slots if slot.withdrawn and slot.line.connected]
+        return sum(slot.due(now) is not None and not isinstance(slot.problem, Gone) for slot in reachable)
+
+    def _may_beat(self) -> bool:
+        assert self.heartbeat is not None and self.heartbeat.counted_at is not None
+        if self.misleading():
+            return False
+        values = [flag.value for flag in self.flags if flag.value and not flag.down and not flag.gone]
+        return all(value.is_as_of(self.heartbeat.counted_at) for value in values)
+
+    # Bookkeeping.
+
+    def _end(self, slot: Slot, problem: str, now: float) -> None:
+        is_news, was_gone = problem != slot.problem, isinstance(slot, FlagSlot) and slot.gone
+        slot.end(problem, now)
+        if is_news and (problem or not isinstance(slot, RetiredFlag)):
+            self.notices.append(
+                Notice(slot.output.label, "failed" if problem else "normal", problem, slot.line.name)
             )
-            for (slot, value), problem in zip(batch, results, strict=True):
-                self._settle(slot, value, problem or "", now)
-            if link.session != session or not link.connected:
-                self._link_changed(link)
+            self._plan_anew()
+        if isinstance(slot, RetiredFlag):
+            self._after_retired(slot, was_gone, now)
+        elif isinstance(slot, FlagSlot) and slot in self.flags:
+            if slot.withdrawn and slot.down:
+                self._discharge(slot)
+            self._take_on_if_ready(slot)
+        elif slot is self.heartbeat and problem:
+            # A download may be hiding every address, so none counts as gone until that is seen again.
+            for flag in [*self.flags, *self.duties.retired.values()]:
+                flag.times_gone = 0
+            self._regroup()
 
-    def _settle(self, slot: Slot, value: float, problem: str, now: float) -> None:
-        news, first = problem != slot.problem, slot.sent is None
-        slot.sent, slot.problem = None if problem else value, problem
-        slot.sent_at, slot.due_at = now, now + (RETRY if problem else REFRESH)
-        slot.writes += not problem
-        slot.failures += bool(problem)
-        if slot.partner and (news or first or now >= slot.partner.due_at):
-            self._wake[slot.partner.link].set()
-        for listener in self.listeners if news else ():
-            listener(slot)
+    def _after_retired(self, retired: RetiredFlag, was_gone: bool, now: float) -> None:
+        self.duties.review(retired, now)
+        for flag in self.flags:
+            if retired.down and flag.output.label == retired.output.label and flag.sent == 1:
+                # Under another host name or spelling, the two may be one flag.
+                flag.void()
+        if retired.gone != was_gone or retired.owed not in self.duties.retired:
+            self._regroup()
+
+    def _take_on_if_ready(self, flag: FlagSlot) -> None:
+        if flag.down and flag.known and not flag.withdrawn:
+            self.duties.take_on(flag.duty)
+
+    def _discharge(self, flag: FlagSlot) -> None:
+        self.duties.discharge(flag.duty)
+        self.duties.discharge(Duty(flag.flag, ""))
+
+    def _slot_for(self, output: Output, addresses: AddressMap, old: Slot | None) -> Slot:
+        """An output that a reload leaves as it was keeps its slot, and so is not written again."""
+        place, line = addresses.places[output.label], self._line(output.target.connection)
+        slot: Slot
+        if output.is_flag:
+            slot = FlagSlot(output, addresses.flags[output.label], line, self.duties.is_recorded)
+        elif output.is_text:
+            slot = TextSlot(output, place, line)
+        elif output.section == "heartbeat":
+            slot = BeatSlot(output, place, line)
+        else:
+            slot = ValueSlot(output, place, line)
+        if old is None:
+            return slot
+        if old.identity() == slot.identity():
+            old.output, old.place = output, place
+            return old
+        slot.writes, slot.failures = old.writes, old.failures
+        return slot
+
+    def _line(self, name: str) -> Line:
+        return self._lines.setdefault(name, Line(name))
+
+    def _regroup(self) -> None:
+        """After any change to the slots or to the retired flags."""
+        retired = [flag for flag in self.duties.retired.values() if self.live and not flag.on_standby]
+        claimants = [flag for flag in retired if flag.misleads()]
+        for slot in self.slots:
+            slot.blocked = any(flag.claims(slot) for flag in claimants)
+            if slot.blocked and isinstance(slot, ValueSlot):
+                slot.void()
+        by_link: dict[str, list[Slot]] = {}
+        for slot in [*retired, *self.slots]:
+            by_link.setdefault(slot.line.name, []).append(slot)
+        self._agendas = {name: Agenda(slots) for name, slots in by_link.items()}
+        self.sampled()
+
+    def _plan_anew(self) -> None:
+        for agenda in self._agendas.values():
+            agenda.discard()
+
+    def _tell_of_withholding(self, heartbeat: BeatSlot, stuck: list[FlagSlot], now: float) -> None:
+        if not stuck or not heartbeat.line.connected:
+            if self._told_of_withholding and not stuck:
+                self._told_of_withholding = False
+                self.notices.append(Notice(heartbeat.output.label, "normal"))
+            self._withheld_since = None
+        elif self._withheld_since is None:
+            self._withheld_since = now
+        elif now >= self._withheld_since + WITHHELD_FOR and not self._told_of_withholding:
+            self._told_of_withholding = True
+            first = stuck[0]
+            detail = f"{first.output.label} may be up at {first.place.describe()}"
+            self.notices.append(Notice(heartbeat.output.label, "withheld", detail))

@@ -17,7 +17,7 @@ from offnominal.service.remember.history.outages import Outages
 from offnominal.service.remember.history.reporter import Reporter
 from offnominal.service.remember.state.saver import StateSaver
 from offnominal.service.scan.scanner import Scanner
-from offnominal.service.write.guard import Slot
+from offnominal.service.write.duties import Notice
 from offnominal.settings import format_duration
 from offnominal_kernels.conditioning import UNCHANGED
 
@@ -87,13 +87,12 @@ class ChangeTracker:
                     self._counts.pop(name, None)
             self._tell(Entry("connection", link.name, "down", detail=f"{peer}: {link.problem}"))
 
-    def write(self, slot: Slot) -> None:
-        output = slot.output
-        if slot.problem:
-            entry = Entry("write", output.label, "failed", detail=slot.problem)
-            self._outages.failure(entry, [output.target.connection])
+    def write(self, notice: Notice) -> None:
+        entry = Entry("write", notice.label, notice.state, detail=notice.detail)
+        if notice.state == "failed":
+            self._outages.failure(entry, [notice.link])
         else:
-            self._outages.recovery(Entry("write", output.label, "normal"), is_news=False)
+            self._outages.recovery(entry, is_news=notice.state != "normal")
 
     def event(self, event: Event) -> None:
         # The journal keeps to the wall clock, which a simulated plant's time outruns.
