@@ -6,12 +6,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from pydantic.json_schema import models_json_schema
+from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 
 from offnominal.blocks import BLOCKS, settings_of
 from offnominal.config.sections import Alarm, Document, Hint, Publish, Scan, Tag
 from offnominal.config.targets import WriteOptions
 from offnominal.connections import PROTOCOLS
+from offnominal.formula import Formula
 from offnominal.settings import Settings
 
 Schema = dict[str, Any]
@@ -40,6 +41,12 @@ what a formula, a duration and a rate look like. `config/schema.json` holds the 
 """
 
 
+class _Generator(GenerateJsonSchema):
+    def encode_default(self, dft: Any) -> Any:
+        """A formula is given as it would be written."""
+        return dft.text if isinstance(dft, Formula) else super().encode_default(dft)
+
+
 def _ref(settings: type[Settings]) -> Schema:
     return {"$ref": f"#/$defs/{settings.__name__}"}
 
@@ -54,7 +61,8 @@ def schema() -> Schema:
     addresses = [protocol.address for protocol in PROTOCOLS.values()]
     classes: list[type[Settings]] = [Document, *_SECTIONS.values(), *PROTOCOLS.values(), *addresses, *blocks]
     classes.append(WriteOptions)
-    definitions = _tidy(models_json_schema([(each, "validation") for each in classes])[1]["$defs"])
+    _, generated = models_json_schema([(each, "validation") for each in classes], schema_generator=_Generator)
+    definitions = _tidy(generated["$defs"])
     root: Schema = definitions.pop("Document")
 
     # An address's keys stand among those of a tag or a write.
