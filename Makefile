@@ -6,12 +6,21 @@ BIN := $(VENV)/bin
 
 install: $(VENV)/.installed
 
-$(VENV)/.installed: pyproject.toml constraints.txt
+# Byte-compiling every module takes longer than all the rest. Python does it for those that are used.
+PIP_INSTALL = $(BIN)/pip install --quiet --disable-pip-version-check --no-compile --constraint constraints.txt
+
+$(VENV)/.runnable: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[dev]'
+	$(PIP_INSTALL) --editable .
 	touch $@
 
-demo: install
+$(VENV)/.installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(VENV)
+	$(PIP_INSTALL) --editable '.[dev]'
+	touch $(VENV)/.runnable $@
+
+# Without the development tools.
+demo: $(VENV)/.runnable
 	$(BIN)/offnominal demo
 
 test: install
