@@ -30,14 +30,14 @@ class Mosquitto:
         self.config.write_text(f"{head}\n{options}\n")
 
     def start(self):
-        self.process = subprocess.Popen([self.program, "-c", self.config])
+        self.process = subprocess.Popen([self.program, "-c", self.config], stderr=subprocess.DEVNULL)
         while self.process.poll() is None:
             try:
                 socket.create_connection(("127.0.0.1", self.port)).close()
                 return self
             except OSError:
                 time.sleep(0.01)
-        raise RuntimeError("mosquitto did not start")
+        raise RuntimeError(f"mosquitto does not start with {self.config}")
 
     def kill(self):
         self.process.kill()

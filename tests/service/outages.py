@@ -51,8 +51,10 @@ def broken_rules(heard):
     return faults
 
 
-async def campaign(folder, kinds, form="sparkplug", seed=0, **settings):
+async def campaign(folder, kinds, form="sparkplug", grace=2.0, seed=0, **settings):
+    """Sessions last for up to twice `grace`, so that outages meet events both confirmed and not."""
     chance = random.Random(seed)
+    settings["grace"] = f"{grace} s"
     with ExitStack() as peers:
         broker, codec = peers.enter_context(Mosquitto(folder)), peers.enter_context(Tahu())
         host = peers.enter_context(Subscriber(broker.port, codec, settings.get("primary_host")))
@@ -87,7 +89,7 @@ async def campaign(folder, kinds, form="sparkplug", seed=0, **settings):
                 async with alongside([switch()]):
                     for kind in kinds:
                         await flowing()
-                        await asyncio.sleep(chance.uniform(0, 1.5))
+                        await asyncio.sleep(chance.uniform(0, 2 * grace + 0.5))
                         if kind == "link cut":
                             line.cut()
                         if kind == "broker frozen and killed":

@@ -186,7 +186,7 @@ def test_a_frozen_broker_holds_up_nothing_and_is_reported(tmp_path, broker):
 
 def test_outages_lose_no_event(tmp_path):
     kinds = ["broker frozen and killed", "link cut", "both killed"]
-    outcome = asyncio.run(outages.campaign(tmp_path, kinds, primary_host="scada", grace="2 s"))
+    outcome = asyncio.run(outages.campaign(tmp_path, kinds, primary_host="scada", grace=1.0))
     assert (outcome.lost, outcome.faults) == ([], [])
     assert outcome.historical > 0
     assert outcome.births >= 4
