@@ -13,7 +13,7 @@ bundle=$work/offnominal-bundle
 "$python" -m pip --disable-pip-version-check wheel --quiet --wheel-dir "$bundle/wheels" \
     --constraint "$here/../constraints.txt" "$here/.." pip
 "$python" -c 'import sysconfig as s; print("Python", s.get_python_version(), "on", s.get_platform())' >"$bundle/platform"
-cp "$here/install.sh" "$here/offnominal@.service" "$here/serial.conf" "$here/sysusers.conf" "$bundle"
+cp "$here/install.sh" "$here/separate.sh" "$here/offnominal@.service" "$here/serial.conf" "$here/sysusers.conf" "$bundle"
 mkdir -p "$2"
 # The wheels are compressed already.
 tar --create --use-compress-program 'gzip -1' --owner 0 --group 0 --file "$2/offnominal-bundle.tar.gz" \

@@ -63,6 +63,13 @@ else
 fi
 version=$("$release/bin/offnominal" --version)
 
+# Now, while the old release still runs, and not during the outage of a restart.
+"$release/bin/offnominal" compile --shared
+set -- "$root"/etc/offnominal/*.yaml
+if [ -e "$1" ] && ! "$release/bin/offnominal" compile --shared "$@"; then
+    echo "Warning: $version would not start with the configurations named above. Mend them before a restart." >&2
+fi
+
 install -D -m 644 "$here/sysusers.conf" "$root/etc/sysusers.d/offnominal.conf"
 systemd-sysusers --root="${root:-/}" offnominal.conf
 ids=$(if [ -n "$root" ]; then cat "$root/etc/passwd"; else getent passwd offnominal; fi |
@@ -79,6 +86,7 @@ folder /etc/offnominal/pki "$ids"
 folder /var/cache/offnominal "$ids"
 install -D -m 644 "$here/offnominal@.service" "$root/etc/systemd/system/offnominal@.service"
 install -m 644 "$here/serial.conf" "$home/serial.conf"
+install -m 755 "$here/separate.sh" "$home/separate.sh"
 
 ln -sfn "releases/${release##*/}" "$home/current.new"
 mv -T "$home/current.new" "$home/current"

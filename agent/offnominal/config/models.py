@@ -1,20 +1,36 @@
 """Model files: `<config name>.models/<block>.json`, written by `fit`."""
 
 import json
+import os
 import shlex
+import tempfile
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from offnominal.blocks.base import Model
 from offnominal.config.fingerprint import digest, lineages, model_fingerprint
 from offnominal.config.plant import Config
-from offnominal.errors import ConfigError, DataError
+from offnominal.errors import ConfigError, DataError, UserError
 
 FORMAT = 1
 
 
 def folder_of(config: Config) -> Path:
     return config.path.with_suffix(".models")
+
+
+def require_writable(config: Config) -> None:
+    """Before a fit, so that none of its work is thrown away."""
+    folder = folder_of(config)
+    try:
+        # An absent folder is not made yet: a fit that fails leaves nothing behind.
+        with tempfile.TemporaryFile(dir=folder if os.path.lexists(folder) else folder.parent) as probe:
+            os.write(probe.fileno(), b"\n")
+    except OSError as error:
+        raise UserError(
+            f"The models cannot be written to {folder}: {error.strerror}. "
+            "Fit as a user who may write there, or fit a copy of the configuration elsewhere."
+        ) from None
 
 
 def model_text(config: Config, name: str, learned: Model, lineage: Mapping[str, str]) -> str:

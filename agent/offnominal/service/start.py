@@ -6,11 +6,13 @@ from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
 
+from offnominal.compiling import announced
 from offnominal.config import Config, load
 from offnominal.config.models import load_models
 from offnominal.config.plant import names_in
 from offnominal.engine import Engine
 from offnominal.errors import ConfigError, listing
+from offnominal.service.log import log
 from offnominal.service.remember.state.snapshot import Layout
 
 
@@ -35,6 +37,11 @@ def require_sources(config: Config) -> None:
 
 
 def load_engine(path: Path, joined: bool) -> Loaded:
+    with announced(log.info):
+        return _load_engine(path, joined)
+
+
+def _load_engine(path: Path, joined: bool) -> Loaded:
     config, revision = load(path), ""
     with suppress(OSError):
         revision = hashlib.sha256(path.read_bytes()).hexdigest()[:12]
