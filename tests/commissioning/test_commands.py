@@ -137,8 +137,9 @@ def test_an_unknown_server_is_trusted_by_the_command_in_its_refusal_and_then_bro
     assert line(found, "Locked").endswith("# Double: 44")
     assert line(found, "Array").endswith("index: 0} # Int16[3], writable: 10")
     path.write_text(path.read_text() + found + "scans: {main: {poll: 1 s}}\n")
-    assert {"Boolean", "UInt64", "Failed"} <= set(load(path).sources)
-    assert not {"Text", "When", "EURange"} & set(load(path).sources)
+    assert {"Boolean", "UInt64", "Failed", "Text", "When"} <= set(load(path).sources)
+    assert "EURange" not in load(path).sources
+    assert load(path).states == {"Boolean", "OutBoolean", "Text", "When"}
 
 
 def test_browse_shows_the_four_readings_of_registers_and_where_the_map_ends(peers, tmp_path):

@@ -32,6 +32,9 @@ def browse(
     node: Annotated[
         str | None, typer.Option("--node", metavar="NODE", help="OPC UA: where to start. Default: Objects.")
     ] = None,
+    folder: Annotated[
+        str | None, typer.Option("--path", metavar="PATH", help="OPC UA: where to start, by its browse path.")
+    ] = None,
     depth: Annotated[
         int | None, typer.Option(min=1, metavar="LEVELS", help=f"OPC UA: how deep to go. Default: {_DEPTH}.")
     ] = None,
@@ -61,13 +64,17 @@ def browse(
 
     from offnominal.commissioning.finder import modbus_tags, opcua_tags
     from offnominal.connections.modbus.settings import ModbusConnection
-    from offnominal.connections.opcua.address import NodeName
+    from offnominal.connections.opcua.names import BrowsePath, NodeName
     from offnominal.connections.opcua.settings import OpcuaConnection
 
     connection = connection_named(path, name)
     tables = {"holding": holding, "input": inputs, "coil": coil, "discrete": discrete}
     is_modbus = isinstance(connection, ModbusConnection)
-    foreign = {"node": node, "depth": depth} if is_modbus else {**tables, "type": kind, "unit-id": unit}
+    foreign = (
+        {"node": node, "path": folder, "depth": depth}
+        if is_modbus
+        else {**tables, "type": kind, "unit-id": unit}
+    )
     if given := [f"--{flag}" for flag, value in foreign.items() if value is not None]:
         protocol = "a Modbus" if is_modbus else "an OPC UA"
         raise UserError(f"{name} is {protocol} connection. Leave out {listing(given, 'and')}.")
@@ -76,9 +83,15 @@ def browse(
         lines = modbus_tags(name, connection, ranges or {"holding": range(100)}, kind or "float32", unit)
     else:
         assert isinstance(connection, OpcuaConnection)
+        if node is not None and folder is not None:
+            raise UserError("Give either --node or --path.")
+        start: NodeName | BrowsePath | None = None
         try:
-            start = None if node is None else NodeName.parse(node)
+            if node is not None:
+                start = NodeName.parse(node)
+            elif folder is not None:
+                start = BrowsePath.parse(folder)
         except ValueError as error:
-            raise UserError(f"--node: {error}") from None
+            raise UserError(f"{'--path' if node is None else '--node'}: {error}") from None
         lines = opcua_tags(name, connection, start, depth or _DEPTH)
     asyncio.run(_print(lines))

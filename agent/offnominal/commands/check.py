@@ -1,6 +1,7 @@
 """`offnominal check`."""
 
 import sys
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -16,6 +17,10 @@ def check(
         str | None,
         typer.Option("--for", metavar="DURATION", help="How long to watch the tags. Default: 3 to 10 s."),
     ] = None,
+    state_dir: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="That of `run`, which knows what OPC UA node ids have stood for."),
+    ] = None,
 ) -> None:
     """Validate, then show each tag's value, quality and update rate, and whether each output can be written.
 
@@ -26,6 +31,7 @@ def check(
     from offnominal.commissioning.outline import outline
     from offnominal.commissioning.survey import survey, usual_span
     from offnominal.offline.report.terminal import show
+    from offnominal.service.directory import choose
 
     config = configuration(path)
     span = duration("--for", length, usual_span(config))
@@ -35,7 +41,7 @@ def check(
     sys.stdout.flush()
     problems = []
     if config.connections:
-        result = asyncio.run(survey(config, span))
+        result = asyncio.run(survey(config, span, choose(path, state_dir)))
         show(result.findings)
         problems += result.problems
     if mqtt := config.top.mqtt:

@@ -40,7 +40,9 @@ def record(
 async def _poll(config: "Config", recorder: "Recorder", seconds: float, speed: float) -> None:
     from functools import partial
 
-    from offnominal.service.log import log_link
+    from offnominal.config.uses import addresses_on
+    from offnominal.service.directory import choose
+    from offnominal.service.log import log, log_link
     from offnominal.service.scan.poller import Poller, alongside
     from offnominal.service.scan.ticker import Clock
     from offnominal.service.stop import stop_on_signals, until
@@ -54,7 +56,11 @@ async def _poll(config: "Config", recorder: "Recorder", seconds: float, speed: f
             stop.set()
 
     poller = Poller(config, Clock(speed), take)
-    for link in poller.links.values():
+    for name, link in poller.links.items():
+        link.notice_listeners.append(
+            lambda link, text: log.warning("Warning on connection %s: %s", link.name, text)
+        )
+        link.recall(choose(config.path, None), addresses_on(config, name), writable=False)
         link.listeners.append(partial(log_link, config))
     async with alongside(poller.connecting()), alongside(poller.scanning()):
         await poller.started()

@@ -2,6 +2,7 @@
 
 import json
 import re
+import shlex
 import struct
 import unicodedata
 from collections.abc import AsyncIterator, Mapping, Sequence
@@ -9,8 +10,9 @@ from collections.abc import AsyncIterator, Mapping, Sequence
 from offnominal.commissioning.visit import visiting
 from offnominal.connections.base import Link, LinkError
 from offnominal.connections.modbus.address import BIT_TABLES, PREFIXES, ModbusAddress
+from offnominal.connections.modbus.decoder import Decoder
 from offnominal.connections.modbus.settings import ModbusConnection
-from offnominal.connections.opcua.address import NodeName
+from offnominal.connections.opcua.names import Name
 from offnominal.connections.opcua.settings import OpcuaConnection
 from offnominal.errors import UserError
 from offnominal.settings.values import RESERVED
@@ -42,39 +44,54 @@ def _require(link: Link, peer: str) -> None:
         raise UserError(f"{link.name} ({peer}): {link.problem}")
 
 
+def _flow(keys: Mapping[str, object]) -> str:
+    """The inside of a YAML mapping on one line."""
+    entries = []
+    for key, value in keys.items():
+        if isinstance(value, dict):
+            value = "{" + ", ".join(f"{_quoted(text)}: {number}" for text, number in value.items()) + "}"
+        elif isinstance(value, str) and key not in ("from", "kind"):
+            value = _quoted(value)
+        entries.append(f"{key}: {value}")
+    return ", ".join(entries)
+
+
+def _comment(text: str) -> str:
+    return "# " + "".join(character if character.isprintable() else " " for character in text)
+
+
 async def opcua_tags(
-    name: str, settings: OpcuaConnection, start: NodeName | None, depth: int
+    name: str, settings: OpcuaConnection, start: Name | None, depth: int
 ) -> AsyncIterator[str]:
-    from offnominal.connections.opcua.browse import OBJECTS, variables
+    from offnominal.connections.opcua.browse import Browser, Offer
     from offnominal.connections.opcua.link import OpcuaLink
 
     link, taken = OpcuaLink(name, settings), set[str]()
     async with visiting([link]):
         _require(link, settings.describe())
+        for notice in link.notices:
+            yield _comment(f"Warning: {notice}.")
         yield "tags:"
+        browser = Browser(link.access(), len(settings.urls) > 1)
         try:
-            async for found in variables(link.current(), start or OBJECTS, depth):
-                if isinstance(found, str):
-                    yield f"  # {' '.join(filter(str.isprintable, found.split()))}"
-                    continue
-                keys, kind, value = f"from: {name}, node: {_quoted(found.node)}", found.type, found.value
-                if isinstance(value, list):
-                    keys, kind, value = f"{keys}, index: 0", f"{kind}[{len(value)}]", next(iter(value), None)
-                keys += f", unit: {_quoted(found.unit)}" if found.unit else ""
-                shown = f"{value:.7g}" if isinstance(value, float) else "no value" if value is None else value
-                remark = f"{kind}{', writable' * found.writable}: {shown}"
-                yield f"  {_tag_name(found.path, taken)}: {{{keys}}}  # {remark}"
+            async for found in browser.walk(start, depth):
+                if isinstance(found, Offer):
+                    keys = _flow({"from": name} | found.keys)
+                    yield f"  {_tag_name(found.names, taken)}: {{{keys}}}  {_comment(found.remark)}"
+                else:
+                    more = f": --node {shlex.quote(str(found.start))}" if found.start else ""
+                    yield f"  {_comment(f'{found.what} {found.why}{more}')}"
         except LinkError as error:
             raise UserError(f"{name}: {error}.") from None
         if not taken:
-            yield "  # No numeric or Boolean variable was found."
+            yield "  # No variable was found that could be a tag."
+        elif browser.has_words:
+            yield "  # To take one bit of an integer, such as a status word, add bit: 0 or higher."
 
 
 async def modbus_tags(
     name: str, settings: ModbusConnection, ranges: Mapping[str, range], kind: str, unit: int | None
 ) -> AsyncIterator[str]:
-    from offnominal.connections.modbus.reader import Decoder
-
     addresses = [
         ModbusAddress.model_validate({table: position, "unit_id": unit})
         for table, positions in ranges.items()
@@ -84,7 +101,7 @@ async def modbus_tags(
     reader = link.reader(addresses)
     async with visiting([link]):
         _require(link, settings.describe())
-        values, problems = await reader.read(), reader.problems()
+        values, problems = await reader.read_thoroughly(), reader.problems()
         _require(link, settings.describe())
 
     held = {(a.table, a.start): int(values[k]) for k, a in enumerate(addresses) if k not in problems}
@@ -98,7 +115,8 @@ async def modbus_tags(
         if k in problems:
             if problems.get(k + 1) != problems[k] or addresses[k + 1].table != a.table:
                 start = addresses[first].start
-                yield f"  # {a.table} {start}{f'-{a.start}' * (start != a.start)}: {problems[k]}"
+                span = str(start) if start == a.start else f"{start}-{a.start}"
+                yield f"  # {a.table} {span}: {problems[k]}"
                 first = k + 1
             continue
         first, value = k + 1, held[a.table, a.start]

@@ -5,15 +5,18 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 
 from offnominal.commissioning.outline import counted, some
 from offnominal.commissioning.visit import visiting
 from offnominal.config import Config, Output
+from offnominal.config.uses import addresses_on, state_advice, wrongly_filtered
 from offnominal.connections.base import Link, LinkError
 from offnominal.connections.modbus.address import ModbusAddress
 from offnominal.connections.modbus.orders import likelier_order
+from offnominal.connections.opcua.settings import OpcuaConnection
 from offnominal.findings import Finding, Table, Text
 from offnominal.settings import format_duration
 
@@ -53,6 +56,7 @@ class _Watch:
         self.link, self.scan, self.poll = link, scan, config.scans[scan].poll
         self.tags = {name: _Tag() for name in names}
         self._reader = link.reader([config.sources[name].address for name in names])
+        self._reader.pace(self.poll, self.poll)
         self.took: list[float] = []
         self.span = 0.0
 
@@ -82,6 +86,11 @@ class _Watch:
         for tag, value in zip(tags, values.tolist(), strict=True):
             tag.value, tag.reads = value, len(self.took)
 
+    def states(self) -> dict[str, str]:
+        """The types of the tags that the server has shown not to be measurements."""
+        names = list(self.tags)
+        return {names[k]: kind for k, kind in self._reader.states.items()}
+
     def updates(self, tag: _Tag) -> tuple[str, float]:
         """How often the value changes, in words, and the period that is established (or 0)."""
         if tag.failures == tag.reads or not self.span:
@@ -98,8 +107,12 @@ class _Watch:
         return f"every {words}", period
 
 
-async def survey(config: Config, span: float) -> Survey:
+async def survey(config: Config, span: float, state: Path | None = None) -> Survey:
+    """With the `state` directory of `run`, addresses mean what they do there."""
     links = {name: connection.link(name) for name, connection in config.connections.items()}
+    if state is not None:
+        for name, link in links.items():
+            link.recall(state, addresses_on(config, name), writable=False)
     groups = defaultdict(list)
     for name, source in config.sources.items():
         groups[source.connection, str(config.tags[name].scan)].append(name)
@@ -128,6 +141,12 @@ async def survey(config: Config, span: float) -> Survey:
             ],
         ),
         Text(""),
+        *(
+            Text(f"{name}: {notice}.", warning=True)
+            for name, link in links.items()
+            for notice in link.notices
+        ),
+        *(note for watch in watches for note in _state_notes(config, watch)),
         *(note for watch in watches for note in _timing_notes(config, watch)),
         *(note for watch in watches for note in _order_notes(config, watch)),
     ]
@@ -162,6 +181,11 @@ def _row(config: Config, name: str, watch: _Watch) -> tuple[str, ...]:
     return name, value, settings.unit, quality, address, watch.updates(tag)[0]
 
 
+def _state_notes(config: Config, watch: _Watch) -> Iterator[Text]:
+    if names := wrongly_filtered(config, watch.states()):
+        yield Text(state_advice(some(names)), warning=True)
+
+
 def _order_notes(config: Config, watch: _Watch) -> Iterator[Text]:
     for name, tag in watch.tags.items():
         address, bounds = config.sources[name].address, config.tags[name].range
@@ -188,8 +212,11 @@ def _timing_notes(config: Config, watch: _Watch) -> Iterator[Text]:
         )
     still = [name for name, tag in analogue.items() if not tag.changes]
     if still and watch.span > _SLOW * watch.poll:
+        connection, advice = config.connections[watch.link.name], ""
+        if isinstance(connection, OpcuaConnection) and not connection.subscribe:
+            advice = " Some servers refresh a value only for subscribers, and need subscribe: true."
         yield Text(
             f"these did not change, so they are constant or update more slowly than they are polled (every "
-            f"{poll}): {some(still)}. To watch for longer, use --for.",
+            f"{poll}): {some(still)}. To watch for longer, use --for.{advice}",
             warning=True,
         )

@@ -2,6 +2,6 @@
 
 from offnominal.connections.base import Connection
 from offnominal.connections.modbus.kind import Modbus
-from offnominal.connections.opcua.settings import OpcuaConnection
+from offnominal.connections.opcua.kind import Opcua
 
-PROTOCOLS: dict[str, type[Connection]] = {"opcua": OpcuaConnection, "modbus": Modbus}
+PROTOCOLS: dict[str, type[Connection]] = {"opcua": Opcua, "modbus": Modbus}

@@ -5,9 +5,11 @@ import logging
 import os
 import socket
 import struct
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
+from pathlib import Path
 from typing import ClassVar
 
 from offnominal.connections.numbers import Limits
@@ -16,6 +18,8 @@ from offnominal_kernels import Floats
 
 FIRST_RETRY = 0.1
 LONGEST_RETRY = 2.0
+NOTICE_AGAIN = 3600.0
+"""Seconds for which a notice is not repeated."""
 
 Value = float | str
 """What is written. Text goes only to an address that `holds_text`."""
@@ -68,6 +72,16 @@ class Address(Settings, ABC):
 class Reader(ABC):
     """A fixed list of addresses, with the requests that fetch them planned once."""
 
+    states: Mapping[int, str] = {}
+    """The types of those values that only the server has shown not to be measurements, by their positions.
+    It is replaced when more are found."""
+
+    def pace(self, period: float, patience: float) -> None:  # noqa: B027
+        """Before the first read: how often it will be read, and for how long an answer is of use."""
+
+    def close(self) -> None:  # noqa: B027
+        """It will not be read again, though its link may go on."""
+
     @abstractmethod
     async def read(self) -> Floats:
         """A value for each address, NaN unless it is good and came in answer to this very call.
@@ -104,6 +118,24 @@ class Link(ABC):
         """Set once the first attempt to connect has ended, either way."""
         self.listeners: list[Callable[[Link], None]] = []
         """Called when the link comes up, goes down, or fails its first attempt."""
+        self.notices: dict[str, float] = {}
+        """What the user should know though the link works, and when each was said."""
+        self.notice_listeners: list[Callable[[Link, str], None]] = []
+
+    def notice(self, text: str, once: bool = True) -> None:
+        now = time.monotonic()
+        self.notices = {said: at for said, at in self.notices.items() if now - at < NOTICE_AGAIN}
+        if text not in self.notices or not once:
+            self.notices[text] = now
+            for listener in self.notice_listeners:
+                listener(self, text)
+
+    def recall(self, folder: Path, uses: Mapping[str, Address], writable: bool = True) -> None:  # noqa: B027
+        """Take up what earlier runs learned about the addresses, from the state directory `folder`.
+
+        `uses` are the configuration's addresses on this link, by tag or output. It is called before the link
+        connects, and again after each reload. With no `uses`, nothing is saved.
+        """
 
     async def maintain(self) -> None:
         """Connect, and reconnect for ever. Cancelling it closes the session within a second."""
@@ -190,7 +222,7 @@ class Server(ABC):
         """Set the tags, in their order. NaN is served as bad quality, as far as the protocol can."""
 
     @abstractmethod
-    async def written(self) -> list[float]:
+    async def written(self) -> Sequence[Value]:
         """What the outputs hold now, in their order."""
 
     @abstractmethod
@@ -230,10 +262,12 @@ class Connection(Settings, ABC):
         outputs: Sequence[Address],
         port: int | None = None,
         booleans: Sequence[Address] = (),
+        texts: Sequence[Address] = (),
     ) -> Server:
         """A stand-in for the peer. Port None is the configured one, and 0 is any free one.
 
         `booleans` are those tags and outputs that hold true or false, where the address doesn't say so.
+        `texts` are those outputs that hold a string.
         """
 
 

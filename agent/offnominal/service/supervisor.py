@@ -6,6 +6,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
+from offnominal.config.uses import addresses_on
+from offnominal.connections.base import Link
 from offnominal.service.agent import Agent
 from offnominal.service.directory import FLIGHTS, JOURNAL, SNAPSHOT
 from offnominal.service.log import one_line
@@ -43,6 +45,7 @@ class Supervisor:
         agent.on_event += [self.saver.hear, self.changes.event]
         agent.on_link.append(self.changes.link)
         agent.guard.listeners.append(self.changes.write)
+        self._brief_links()
         self._warn()
 
     def resume(self) -> None:
@@ -57,6 +60,7 @@ class Supervisor:
         self.saver.reload(loaded.layout)
         self._flights.configure(self.agent.config)
         self.changes.reloaded()
+        self._brief_links()
         self._warn()
 
     async def tend(self) -> None:
@@ -110,6 +114,15 @@ class Supervisor:
                     f"a power cut. It was last known to run at {when}"
                 )
                 self.reporter.tell(Entry("service", "", "crashed", detail=detail))
+
+    def _brief_links(self) -> None:
+        for name, link in self.agent.poller.links.items():
+            if self._link_notice not in link.notice_listeners:
+                link.notice_listeners.append(self._link_notice)
+            link.recall(self.folder, addresses_on(self.agent.config, name))
+
+    def _link_notice(self, link: Link, text: str) -> None:
+        self.reporter.tell(Entry("connection", link.name, "warning", detail=text))
 
     def _warn(self) -> None:
         for warning in self.agent.config.warnings:

@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 
 from offnominal.connections.base import LinkError
-from offnominal.connections.opcua import link as link_module
-from offnominal.connections.opcua import pki
+from offnominal.connections.opcua import channel, endpoint, pki, trust
 from offnominal.connections.opcua.address import OpcuaAddress
-from offnominal.connections.opcua.channel import POLICIES, discover
-from offnominal.connections.opcua.session import READ, WRITE
+from offnominal.connections.opcua.login import POLICIES, discover
+from offnominal.connections.opcua.wire import READ, WRITE
+from tests.connections.opcua.support import at, plain
 from tests.connections.support import asynchronous, connection, reading, until
-from tests.peers import PASSWORD, NodeOpcua
+from tests.peers import PASSWORD
 from tests.peers.proxy import Proxy, changed, swallow
 
 NAN = math.nan
@@ -33,39 +33,12 @@ EXTREMES = {
 }
 
 
-def at(name, **keys):
-    return OpcuaAddress.model_validate({"node": f"nsu=urn:plant;s={name}", **keys})
-
-
-@pytest.fixture(scope="module")
-def server(tmp_path_factory):
-    with NodeOpcua(tmp_path_factory.mktemp("node"), limit=100, tags=250) as peer:
-        yield peer
-
-
-@pytest.fixture(autouse=True)
-def quick_keep_alive(monkeypatch):
-    monkeypatch.setattr(link_module, "KEEP_ALIVE", 0.2)
-
-
-def plain(port, **keys):
-    return {
-        "protocol": "opcua",
-        "url": f"opc.tcp://127.0.0.1:{port}",
-        "security": "none",
-        "timeout": "30 s",
-        **keys,
-    }
-
-
 @pytest.fixture(scope="module")
 def secure(server, tmp_path_factory):
     """The settings of a connection that trusts the server, with security left at its default."""
     settings = plain(server.port, pki=tmp_path_factory.mktemp("pki"))
     del settings["security"]
-    _, certificate = asyncio.run(discover(connection(**settings)))
-    (settings["pki"] / "trusted").mkdir()
-    (settings["pki"] / "trusted" / "server.der").write_bytes(certificate.public_bytes(pki.DER))
+    trust.trust(connection(**settings), "dcs", asyncio.run(discover(connection(**settings))))
     return settings
 
 
@@ -84,7 +57,10 @@ async def test_what_is_not_a_good_number_is_unknown_with_its_reason_and_spoils_n
         "BadSensorFailure": at("Failed"),
         "UncertainSensorNotAccurate": at("Doubtful"),
         "BadNodeIdUnknown": at("Absent"),
-        "neither a number nor a Boolean": at("When"),
+        "a ByteString, which cannot be read as a number": at("Odd/Bytes"),
+        "a text; give its numbers with map": at("Text"),
+        "UncertainNoCommunicationLastUsableValue": at("Odd/Dead", accept_uncertain=True),
+        "UncertainLastUsableValue": at("Odd/Stale", accept_uncertain=True, map={"On": 1}),
         "an array; choose an element with index": at("Array"),
         "index is beyond the end of the array": at("Array", index=3),
         "not an array; leave out index": at("Float", index=0),
@@ -223,30 +199,30 @@ async def test_a_certificate_logs_in(secure, tmp_path):
         assert await reader.read() == [1.5], link.problem
 
 
+@pytest.mark.parametrize(("error", "words"), [(-3600, "60 min behind"), (7200, "2 h ahead")])
 @asynchronous
-async def test_the_secure_channel_is_renewed_before_it_expires(secure, monkeypatch):
-    new_client = link_module.secured_client
-
-    async def short_lived(*arguments):
-        client = await new_client(*arguments)
-        clients.append(client)
-        return client
-
-    clients = []
-    monkeypatch.setattr(link_module, "secured_client", short_lived)
-    async with reading(secure, [at("Float")]) as (link, reader):
-        tokens = set()
-
-        async def renewed_twice():
-            clients[0].secure_channel_timeout = min(
-                clients[0].secure_channel_timeout, 0 if len(tokens) < 3 else 1e6
-            )
-            tokens.add(clients[0].uaclient.protocol._connection.security_token.TokenId)
-            assert await reader.read() == [1.5]
-            return len(tokens) >= 3
-
-        await until(renewed_twice)
-        assert link.session == 1
+async def test_the_secure_channel_is_renewed_in_time_whatever_the_server_s_clock_says(
+    server, secure, monkeypatch, error, words
+):
+    monkeypatch.setattr(channel, "TOKEN_LIFE", 20.0)
+    server.ask("clock", error)
+    try:
+        async with reading(secure, [at("Far.T1")]) as (link, reader):
+            own = link.current().channel
+            assert await reader.read() == [1]
+            assert own.renew_at == pytest.approx(asyncio.get_running_loop().time() + 14, abs=10)
+            for _ in range(2):
+                # A reply under the old token arrives after the renewal.
+                server.ask("delay", "Far", 300, "Good")
+                slow = asyncio.create_task(reader.read())
+                own.renew_at = 0
+                await until(lambda: own.renew_at > 0)
+                assert await slow == [1]
+            assert link.session == 1
+            assert any(words in notice for notice in link.notices)
+    finally:
+        server.ask("clock", 0)
+        server.ask("delay", "Far", 0, "Good")
 
 
 @asynchronous
@@ -264,7 +240,7 @@ async def test_broken_links_leave_no_sessions_behind_and_nor_does_a_stop(server,
 @pytest.mark.parametrize("spoil", [swallow, changed(lambda reply: reply[:36] + b"\xff" * 4 + reply[40:])])
 @asynchronous
 async def test_a_lost_or_garbled_reply_gives_unknown_and_a_new_session(server, spoil, monkeypatch):
-    monkeypatch.setattr(link_module, "KEEP_ALIVE", 60)
+    monkeypatch.setattr(endpoint, "KEEP_ALIVE", 60)
     async with (
         Proxy(server.port) as proxy,
         reading(plain(proxy.port, timeout="1 s"), [at("Array", index=0), at("Text")]) as (link, reader),
@@ -278,17 +254,47 @@ async def test_a_lost_or_garbled_reply_gives_unknown_and_a_new_session(server, s
         assert (await reader.read())[0] == 10
 
 
+@pytest.mark.parametrize("state", ["Failed", "NoConfiguration", "Suspended", "Test"])
 @asynchronous
-async def test_a_server_that_is_not_running_is_not_believed(server):
+async def test_a_server_that_is_not_running_is_not_believed(server, state):
     async with reading(plain(server.port), [at("Float")]) as (link, reader):
-        server.ask("state", "CommunicationFault")
+        server.ask("state", state)
         try:
             await until(lambda: not link.connected)
             assert np.isnan(await reader.read()).all()
-            assert reader.problems() == {0: "the server's state is CommunicationFault"}
+            assert reader.problems() == {0: f"the server's state is {state}"}
         finally:
             server.ask("state", "Running")
         await until(lambda: link.connected)
+
+
+@asynchronous
+async def test_with_a_communication_fault_each_value_has_its_own_status(server):
+    server.ask("state", "CommunicationFault")
+    try:
+        async with reading(plain(server.port), [at("Float"), at("Failed")]) as (_, reader):
+            np.testing.assert_array_equal(await reader.read(), [1.5, NAN])
+    finally:
+        server.ask("state", "Running")
+
+
+@pytest.mark.parametrize("security", ["none", "sign", "sign_and_encrypt"])
+@asynchronous
+async def test_the_strongest_token_policy_is_taken_whatever_the_order(server, secure, security, monkeypatch):
+    monkeypatch.setenv("SECRET", PASSWORD)
+    server.ask("weakestFirst")
+    login = {"security": security, "user": "operator", "password_env": "SECRET"}
+    async with reading({**secure, **login}, [at("Float")]) as (link, reader):
+        assert await reader.read() == [1.5], link.problem
+    assert "rsa-oaep" in server.ask("seen")["algorithm"]
+
+
+@asynchronous
+async def test_basic256_is_used_only_when_asked_for_and_with_a_warning(secure):
+    async with reading({**secure, "policy": "Basic256"}, [at("Float")]) as (link, reader):
+        assert await reader.read() == [1.5], link.problem
+        assert any("has been withdrawn" in notice for notice in link.notices)
+    assert "Basic256" not in POLICIES
 
 
 @asynchronous

@@ -6,9 +6,13 @@ import asyncua
 import numpy as np
 import psutil
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from pydantic import ValidationError
 
-from offnominal.connections.opcua.address import NodeName, OpcuaAddress
+from offnominal.connections.opcua.address import OpcuaAddress
+from offnominal.connections.opcua.names import BrowsePath, Member, NodeName, Step, parse_members, spells
+from tests.connections.opcua.support import reads
 from tests.connections.support import asynchronous, connection, maintained, reading, until
 from tests.peers import free_port
 
@@ -73,3 +77,83 @@ def test_a_node_id_is_printed_as_it_is_read(text):
 def test_what_is_no_node_id_is_refused(text):
     with pytest.raises(ValidationError, match="is not a node id"):
         at(text)
+
+
+@pytest.mark.parametrize("subscribe", [False, True])
+@asynchronous
+async def test_every_form_of_address_is_served_and_a_changed_structure_is_learned_again(subscribe):
+    motor = {"path": "Line/{urn:x}Motor"}
+    keys = [
+        {"path": "Line/Tank/Level"},
+        {"node": "ns=2;i=1", "bit": 63},
+        {"node": "ns=2;i=1", "bit": 0},
+        {"node": "ns=2;i=2", "map": {"Off": 0, "On": 4}},
+        {**motor, "member": "Speed"},
+        {**motor, "member": "Torque"},
+        {**motor, "member": "Axes[1].Word", "bit": 2},
+        {"node": "ns=2;s=Pumps", "index": 1, "member": "Flows[2]"},
+    ]
+    tags, values = [OpcuaAddress(**each) for each in keys], [1.5, 1, 0, 4, 1480, 35, 1, 6]
+    text = OpcuaAddress(path="Line/Advice")
+    settings = connection(protocol="opcua", url="opc.tcp://127.0.0.1", security="none", subscribe=subscribe)
+    async with settings.server(tags, [text], 0, texts=[text]) as server:
+        await server.serve(values)
+        async with reading({**server.settings(), "timeout": "30 s"}, tags) as (link, reader):
+            await reads(reader, values)
+            assert await link.write([(text, "Öl prüfen")]) == [None]
+            assert await server.written() == ["Öl prüfen"]
+
+            # A download swaps two members of one type, under the same ids.
+            shape = server._shapes[tags[4].name]
+            shape.members = {name: shape.members[name] for name in ("Torque", "Speed", "Axes")}
+            variable = server._server.get_node(server._nodes[tags[4].name])
+            data_type = server._server.get_node(await variable.read_data_type())
+            definition = await data_type.read_data_type_definition()
+            definition.Fields[:2] = definition.Fields[1::-1]
+            await data_type.write_data_type_definition(definition)
+            values[4] = 1490
+            await server.serve(values)
+
+            async def settled():
+                speed = (await reader.read())[4]
+                assert speed != 35
+                return speed == 1490
+
+            await until(settled)
+            await server.serve([math.nan] * len(tags))
+            await reads(reader, [math.nan] * len(tags))
+
+
+@given(st.lists(st.tuples(st.sampled_from([None, 0, 1, "urn:a/b}&"]), st.text(min_size=1)), min_size=1))
+def test_paths_and_members_are_read_as_they_are_printed(steps):
+    path = BrowsePath(tuple(Step(*step) for step in steps))
+    assert BrowsePath.parse(str(path)) == path
+    members = tuple(Member(name, k or None) for k, (_, name) in enumerate(steps))
+    assert parse_members(".".join(map(str, members))) == members
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ({}, "unless path is given"),
+        ({"node": "i=1", "path": "A"}, "either node or path"),
+        ({"path": "A//B"}, "not a browse path"),
+        ({"path": "A&"}, "not a browse path"),
+        ({"path": "A", "member": "B[x]"}, "not a member"),
+        ({"path": "A", "bit": 1, "map": {"On": 1}}, "no bits"),
+    ],
+)
+def test_an_address_that_makes_no_sense_is_refused(keys, words):
+    with pytest.raises(ValidationError, match=words):
+        OpcuaAddress.model_validate(keys)
+
+
+@pytest.mark.parametrize("keys", [{"bit": 1}, {"member": "A"}, {"map": {"On": 1}}])
+def test_a_part_of_a_variable_is_no_output(keys):
+    assert [mistake.where for mistake in at("i=1", **keys).write_mistakes(None)] == list(keys)
+
+
+def test_an_id_is_its_own_name_only_if_it_ends_in_it():
+    assert spells('"DB"."Level"', "Level")
+    assert spells('"DB"."Levels"[3]', "3")
+    assert not any(spells(*pair) for pair in [(1003, "3"), ("1003", "3"), ("DB1.DBD4", "Level"), (b"a", "a")])

@@ -1,82 +1,84 @@
 """Where a value lives on an OPC UA server."""
 
-import base64
-import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Annotated, NamedTuple
-from urllib.parse import unquote
-from uuid import UUID
+from typing import Annotated
 
 from pydantic import Field
 
 from offnominal.connections.base import Address, Connection
-from offnominal.settings import Mistake, Text
-from offnominal.settings.base import show
-
-_NODE = re.compile(r"(?:ns=([0-9]{1,5});|nsu=(.+?);)?([isgb])=(.+)", re.DOTALL)
-
-
-class NodeName(NamedTuple):
-    """A node id whose namespace is an index, or a URI that each session has to look up."""
-
-    namespace: int | str
-    identifier: int | str | UUID | bytes
-
-    @classmethod
-    def parse(cls, text: str) -> "NodeName":
-        try:
-            if not (match := _NODE.fullmatch(text)) or int(match[1] or 0) > 0xFFFF:
-                raise ValueError
-            namespace, kind, name = match[2] or int(match[1] or 0), match[3], match[4]
-            if isinstance(namespace, str):
-                namespace = re.sub("%(3[Bb]|25)", lambda escape: unquote(escape[0]), namespace)
-            if kind == "i":
-                if not name.isdigit() or int(name) > 0xFFFFFFFF:
-                    raise ValueError
-                return cls(namespace, int(name))
-            if kind == "s":
-                return cls(namespace, name.encode().decode())  # Refuses what UTF-8 cannot carry.
-            return cls(namespace, UUID(name) if kind == "g" else base64.b64decode(name, validate=True))
-        except ValueError:
-            raise ValueError(
-                f'{show(text)} is not a node id. Write it like "nsu=urn:plant;s=Torque" or "ns=2;i=1001"; '
-                "`offnominal browse` prints them."
-            ) from None
-
-    def __str__(self) -> str:
-        namespace, name = self
-        if isinstance(namespace, str):
-            head = f"nsu={namespace.replace('%', '%25').replace(';', '%3B')};"
-        else:
-            head = f"ns={namespace};" if namespace else ""
-        if isinstance(name, bytes):
-            return f"{head}b={base64.b64encode(name).decode()}"
-        return f"{head}{'i' if isinstance(name, int) else 's' if isinstance(name, str) else 'g'}={name}"
+from offnominal.connections.opcua.names import BrowsePath, Member, Name, NodeName, parse_members
+from offnominal.settings import Mistake, Number, Text
 
 
 class OpcuaAddress(Address):
-    """A variable on an OPC UA server, of any numeric type or Boolean."""
+    """A variable on an OPC UA server, by `node` or `path`. A DateTime is read as seconds since 1970."""
 
-    node: Text
-    """The node id. Prefer `nsu=urn:plant;s=Torque` to `ns=2;s=Torque`: an index can move at a restart."""
+    node: Text | None = None
+    """The node id, such as `nsu=urn:plant;s=Torque`. Where ids are numbers, prefer `path`."""
+    path: Text | None = None
+    """The browse names from the Objects folder, such as `Plant/Tank 1/Level`. It survives renumbering."""
     index: Annotated[int, Field(strict=True, ge=0, lt=2**31)] | None = None
     """One element of an array, counted from 0."""
+    member: Text | None = None
+    """A member of a structure, such as `Speed` or `Axes[2].Speed`. For tags only."""
+    bit: Annotated[int, Field(strict=True, ge=0, le=63)] | None = None
+    """One bit of an integer, where 0 is the lowest. For tags only."""
+    map: Annotated[dict[Text, Number], Field(min_length=1)] | None = None
+    """The number for each text, such as `{Stopped: 0, Running: 1}`. Others are unknown. For tags only."""
     accept_uncertain: Annotated[bool, Field(strict=True)] | None = None
     """Overrides the connection's `accept_uncertain` for this tag."""
 
     @cached_property
-    def name(self) -> NodeName:
-        return NodeName.parse(self.node)
+    def name(self) -> Name:
+        return BrowsePath.parse(self.path or "") if self.node is None else NodeName.parse(self.node)
+
+    def members(self) -> tuple[Member, ...]:
+        return () if self.member is None else parse_members(self.member)
 
     def mistakes(self) -> Iterator[Mistake]:
+        if self.node is None and self.path is None:
+            yield Mistake("node", "required, unless path is given.")
+        elif self.node is not None and self.path is not None:
+            yield Mistake("path", "give either node or path.")
+        else:
+            try:
+                _ = self.name
+            except ValueError as error:
+                yield Mistake("path" if self.node is None else "node", str(error))
         try:
-            _ = self.name
+            self.members()
         except ValueError as error:
-            yield Mistake("node", str(error))
+            yield Mistake("member", str(error))
+        if self.bit is not None and self.map is not None:
+            yield Mistake("bit", "a text has no bits. Give either bit or map.")
+
+    def write_mistakes(self, limits: Sequence[float] | None) -> Iterator[Mistake]:
+        for key in ("member", "bit"):
+            if getattr(self, key) is not None:
+                yield Mistake(
+                    key,
+                    "OPC UA can only write the whole variable, which could undo the PLC's own changes to the "
+                    "rest of it. Write to a variable of its own.",
+                )
+        if self.map is not None:
+            yield Mistake("map", "is for reading. An output takes a number.")
+
+    def is_state(self) -> bool:
+        return self.bit is not None or self.map is not None
+
+    def holds_text(self) -> bool:
+        return True
 
     def describe(self) -> str:
-        return self.node if self.index is None else f"{self.node} [{self.index}]"
+        words = [self.node or self.path or ""]
+        if self.index is not None:
+            words.append(f"[{self.index}]")
+        if self.member is not None:
+            words.append(f"member {self.member}")
+        if self.bit is not None:
+            words.append(f"bit {self.bit}")
+        return " ".join(words)
 
     def cells(self, connection: Connection) -> frozenset[object]:
         return frozenset([(connection.peer(), self.name, self.index)])

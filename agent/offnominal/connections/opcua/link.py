@@ -1,140 +1,208 @@
-"""An OPC UA link: one session at a time, each of which finds its nodes anew."""
+"""An OPC UA link. It keeps a session with each of its servers, and uses the one that is fittest."""
 
 import asyncio
-from collections import deque
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import partial
+from pathlib import Path
 from typing import cast
 from weakref import WeakSet
 
-from asyncua import Client, ua
+from asyncua import ua
 
 from offnominal.connections.base import Address, Link, LinkError, Reader
 from offnominal.connections.numbers import Limits
-from offnominal.connections.opcua import pki
-from offnominal.connections.opcua.address import NodeName, OpcuaAddress
-from offnominal.connections.opcua.channel import channel, log_in, secured_client
-from offnominal.connections.opcua.reader import OpcuaReader
-from offnominal.connections.opcua.session import ServiceError, Session, describe
+from offnominal.connections.opcua.address import OpcuaAddress
+from offnominal.connections.opcua.decoder import TEXTS
+from offnominal.connections.opcua.directory import Directory
+from offnominal.connections.opcua.endpoint import HEALTHY, Endpoint
+from offnominal.connections.opcua.identities import Identities
+from offnominal.connections.opcua.reader import Access, OpcuaReader
+from offnominal.connections.opcua.session import Session
 from offnominal.connections.opcua.settings import OpcuaConnection
+from offnominal.connections.opcua.structures import Structures
+from offnominal.connections.opcua.subscription import Publisher
+from offnominal.connections.opcua.target import Target
 from offnominal.connections.opcua.writer import Writer
 
-KEEP_ALIVE = 2.0
-_GOODBYE = 0.7
+SILENCE = 2.0
+"""Seconds without a word from the server in use, while another answers, after which the other takes over."""
+FIRST_CHOICE = 1.5
+"""Seconds that a start waits for all servers, so that it does not take whichever happens to be quickest."""
+_MARGIN = 10
+"""By which one degraded server must be better than another, since ServiceLevel may move with the load."""
 _SMALL = {ua.VariantType.Boolean: 1.0, ua.VariantType.SByte: 127.0, ua.VariantType.Byte: 255.0}
-_DISTRUST = ("BadSecurityChecksFailed", "BadCertificate")
 
 
 class OpcuaLink(Link):
+    writes_at_once = 250
+
     def __init__(self, name: str, settings: OpcuaConnection) -> None:
         super().__init__(name)
         self.settings = settings
-        self.readers: WeakSet[OpcuaReader] = WeakSet()
+        self._readers: WeakSet[OpcuaReader] = WeakSet()
+        self._identities = Identities(name, settings.peer(), self.notice)
+        self._redundant = len(settings.urls) > 1
+        self._endpoints = [
+            Endpoint(name, server, self._redundant, self._choose, partial(self._warn_of, server))
+            for server in settings.servers()
+        ]
+        self._active: Endpoint | None = None
+        self._access: Access | None = None
         self._writer: Writer | None = None
-        self._meanings: dict[NodeName, str] = {}
-        self._started: object = None
-        self._orphans: deque[tuple[Client, ua.NodeId, object]] = deque(maxlen=8)
-        """Sessions that a broken link left on the server, and when that server was started."""
+        self._gathering = False
+
+    def _warn_of(self, server: OpcuaConnection, warning: str) -> None:
+        self.notice(f"{server.describe()}: {warning}" if self._redundant else warning)
+
+    def recall(self, folder: Path, uses: Mapping[str, Address], writable: bool = True) -> None:
+        names = {label: cast(OpcuaAddress, address).name for label, address in uses.items()}
+        changed = self._identities.recall(folder, names, writable and bool(uses))
+        if self._access is not None and self._writer is not None:
+            self._writer.forget()
+            if changed:
+                self._access.directory.forget()
+                self._moved(self._access.session, self._access.structures)
+            self._access.session.spawn(self._learn(self._access.directory))
+
+    async def _learn(self, directory: Directory) -> None:
+        """An output that is first written only after a download must be known from before it."""
+        await directory.find_once(self._identities.used or ())
+        await self._identities.save()
+
+    def access(self) -> Access:
+        if self._access is None or not self.connected:
+            raise LinkError(self.problem)
+        return self._access
 
     def current(self) -> Session:
-        if self._writer is None or not self.connected:
-            raise LinkError(self.problem)
-        return self._writer.session
+        return self.access().session
 
     def reader(self, addresses: Sequence[Address]) -> Reader:
-        reader = OpcuaReader(self, cast(Sequence[OpcuaAddress], addresses))
-        self.readers.add(reader)
+        own = cast(Sequence[OpcuaAddress], addresses)
+        reader = OpcuaReader(own, self.settings, self.access, self._readers, self.notice)
+        self._readers.add(reader)
         return reader
 
     async def write(
-        self, values: Sequence[tuple[Address, float]], limits: Sequence[Limits] = ()
+        self, values: Sequence[tuple[Address, float | str]], limits: Sequence[Limits] = ()
     ) -> list[str | None]:
         if self._writer is None or not self.connected:
             return [self.problem] * len(values)
-        return await self._writer.write(cast(Sequence[tuple[OpcuaAddress, float]], values), limits)
+        return await self._writer.write(cast(Sequence[tuple[OpcuaAddress, float | str]], values), limits)
 
-    async def counts_to(self, address: Address, highest: float) -> float:
-        with suppress(LinkError):
-            if self._writer is not None:
-                target = await self._writer.target(cast(OpcuaAddress, address))
-                return min(highest, _SMALL.get(target.type, highest))
-        return highest
-
-    async def examine(self, address: Address, limits: Sequence[float] | None) -> str:
-        self.current()
-        assert self._writer is not None
+    async def _target(self, address: Address) -> Target:
+        if self._writer is None or not self.connected:
+            raise LinkError(self.problem)
         target = await self._writer.target(cast(OpcuaAddress, address))
         if not target.writable:
             raise LinkError(f"{target.type.name}, but this log-in may not write it")
+        return target
+
+    async def counts_to(self, address: Address, highest: float) -> float:
+        with suppress(LinkError):
+            return min(highest, _SMALL.get((await self._target(address)).type, highest))
+        return highest
+
+    async def examine(self, address: Address, limits: Sequence[float] | None) -> str:
+        target = await self._target(address)
+        if target.type in TEXTS:
+            raise LinkError(f"{target.type.name}, which takes no number")
         if target.type == ua.VariantType.Boolean and limits is not None and list(limits) != [0, 1]:
             raise LinkError(f"Boolean, but the value runs from {limits[0]:g} to {limits[-1]:g}")
         for limit in limits or ():
             target.encode(limit, limits)
         return f"{target.type.name}, writable"
 
+    async def examine_text(self, address: Address) -> str:
+        target = await self._target(address)
+        target.encode("", None)
+        size = f" of up to {target.longest} bytes" if target.longest else ""
+        return f"{target.type.name}{size}, writable"
+
     async def _hold_session(self) -> None:
-        client = None
+        """Each endpoint reconnects by itself, so this ends only when it is cancelled."""
+        self._gathering = self._redundant
         try:
-            client = await secured_client(self.settings, self.name)
-            async with channel(client):
-                await client.create_session()
-                await self._use(client)
-        except (ua.UaError, ConnectionError) as error:
-            problem = describe(error)
-            # Some servers just hang up on a certificate that they don't know.
-            hung_up = client is not None and isinstance(error, ConnectionError)
-            if self.settings.security != "none" and (problem.startswith(_DISTRUST) or hung_up):
-                problem += f". Does the server trust {pki.own_certificate(self.settings)}?"
-            raise LinkError(problem) from None
-
-    async def _use(self, client: Client) -> None:
-        session = Session(client, self.settings.timeout, self._meanings)
-        token = client.uaclient.session.authentication_token
-        try:
-            await log_in(client, self.settings)
-            await session.survey()
-            self._started = session.started
-            self._writer = Writer(session, self.readers)
-            self._up()
-            await self._keep_alive(client, session)
+            async with asyncio.TaskGroup() as tasks:
+                for endpoint in self._endpoints:
+                    tasks.create_task(endpoint.maintain())
+                await asyncio.sleep(FIRST_CHOICE)
+                self._gathering = False
+                self._choose()
         finally:
-            self._writer = None
-            if not session.ended.done():
-                with suppress(Exception):
-                    async with asyncio.timeout(_GOODBYE):
-                        await client.uaclient.close_session(True)
-            else:
-                self._orphans.append((client, token, self._started))
+            self._active = self._access = self._writer = None
 
-    async def _keep_alive(self, client: Client, session: Session) -> None:
-        clock = asyncio.get_running_loop().time
-        renewed = clock()
-        while True:
-            shortest = min(client.session_timeout / 3, client.secure_channel_timeout / 8) / 1000
-            if self._orphans:
-                await self._close_orphan(session)
+    def _choose(self) -> None:
+        """Called whenever something has been learned about a server."""
+        all_tried = all(each.tried for each in self._endpoints)
+        if self._gathering and not all_tried:
+            return
+        fit = [each for each in self._endpoints if each.session and not each.session.channel.ended.done()]
+        # The first of the list among those that are equally good.
+        best = max(
+            (each for each in fit if each is not self._active), key=lambda each: each.level, default=None
+        )
+        if self._active is None or self._access is None:
+            if best is not None:
+                self._take(best)
+            elif all_tried:
+                self._down(tell=not self.attempted.is_set())
+        elif reason := self._reason_to_leave(self._active, self._access.session, best):
+            if best is not None:
+                old, new = self._active.settings.describe(), best.settings.describe()
+                self.notice(f"changing from {old} to {new}: {reason}", once=False)
+            self._leave(self._active, self._access.session, reason)
+            if best is None:
+                self._down(tell=True)
             else:
-                await asyncio.wait([session.ended], timeout=max(0.1, min(KEEP_ALIVE, shortest)))
-            with suppress(ServiceError):
-                await session.check()
-            if clock() - renewed > 0.7 * client.secure_channel_timeout / 1000:
-                renewed = clock()
-                await client.open_secure_channel(renew=True)
-                client.uaclient.revolve_security_token()
+                self._take(best)
 
-    async def _close_orphan(self, session: Session) -> None:
-        """A PLC has room for a few sessions, which a flapping link would use up before they expire."""
-        old, token, started = self._orphans[0]
-        # After a restart the old token may be another client's.
-        if started is not None and started == session.started:
-            with suppress(Exception):
-                async with asyncio.timeout(self.settings.timeout):
-                    client = await secured_client(self.settings, self.name)
-                    client._server_nonce, client._policy_ids = old._server_nonce, old._policy_ids
-                    client.security_policy.peer_certificate = old.security_policy.peer_certificate
-                    async with channel(client):
-                        client.uaclient.session.restore_authentication_token(token)
-                        await log_in(client, self.settings)
-                        await client.uaclient.close_session(True)
-        if not session.ended.done():
-            self._orphans.popleft()
+    def _reason_to_leave(self, active: Endpoint, session: Session, other: Endpoint | None) -> str:
+        if active.session is not session and active.problem:
+            return active.problem
+        if session.channel.ended.done():
+            return session.channel.ended.result()
+        if other is None:
+            return ""
+        if other.proved_at - session.channel.heard > SILENCE:
+            return f"it has not answered for {SILENCE:g} s"
+        if active.level < HEALTHY and other.level >= min(HEALTHY, active.level + _MARGIN):
+            return f"it is degraded, with a ServiceLevel of {active.level} against {other.level}"
+        return ""
+
+    def _leave(self, endpoint: Endpoint, session: Session, reason: str) -> None:
+        self._active = self._access = self._writer = None
+        endpoint.problem = reason
+        # What is under way there must not be believed, nor a write arrive after those to its successor.
+        session.channel.end(reason)
+
+    def _take(self, endpoint: Endpoint) -> None:
+        session = endpoint.session
+        assert session is not None
+        structures = Structures(session)
+        directory = Directory(
+            session, self._identities, self.notice, partial(self._moved, session, structures)
+        )
+        self._active, self._access = endpoint, Access(session, directory, structures, Publisher(session))
+        self._writer = Writer(self._access, self._identities, self._readers, self.notice)
+        session.spawn(self._learn(directory))
+        self.server = endpoint.settings.describe() if self._redundant else ""
+        self._up()
+
+    def _moved(self, session: Session, structures: Structures) -> None:
+        structures.forget()
+        if self._access is not None and self._access.session is session:
+            # A download may have reset the outputs, as a restart does.
+            self._up()
+
+    def _down(self, tell: bool) -> None:
+        self.connected = False
+        if self._redundant:
+            self.problem = "; ".join(
+                f"{each.settings.describe()}: {each.problem}" for each in self._endpoints
+            )
+        else:
+            self.problem = self._endpoints[0].problem
+        if tell:
+            self._tell()

@@ -1,4 +1,4 @@
-"""Certificates and secrets: the agent's own, and the judgement of a server's."""
+"""The agent's own certificate and secrets."""
 
 import datetime
 import fcntl
@@ -6,78 +6,55 @@ import os
 import socket
 from pathlib import Path
 from typing import NamedTuple
-from urllib.parse import urlsplit
 
-from asyncua.crypto import cert_gen
 from cryptography import x509
-from cryptography.exceptions import InvalidSignature, UnsupportedAlgorithm
+from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import rsa
-from cryptography.x509.oid import ExtendedKeyUsageOID
+from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from offnominal.connections.base import LinkError
+from offnominal.connections.opcua.certificate import Certificate, read_chain
 from offnominal.connections.opcua.settings import OpcuaConnection
+from offnominal.settings.secrets import SecretError, expanded, read_password
 
-DER = serialization.Encoding.DER
-_YEARS = 20
+_LIFE = datetime.timedelta(days=365 * 20)
+_BACKDATED = datetime.timedelta(days=2)
+"""So that a server whose clock is behind, or set to local time, takes it at once."""
 
 
 class Identity(NamedTuple):
-    certificate: x509.Certificate
+    certificate: Certificate
     key: rsa.RSAPrivateKey
+    issuers: list[Certificate]
 
     @property
     def uri(self) -> str:
         """The application URI, which a server compares with the one in the certificate."""
-        uris = _alternative_names(self.certificate, x509.UniformResourceIdentifier)
-        if not uris:
+        if not self.certificate.uris:
             raise LinkError("the certificate has no application URI among its subject alternative names")
-        return uris[0]
+        return self.certificate.uris[0]
 
 
-def _alternative_names(certificate: x509.Certificate, kind: type[x509.GeneralName]) -> list[str]:
+def located(path: Path) -> Path:
+    """With its environment variables filled in."""
     try:
-        names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
-    except x509.ExtensionNotFound:
-        return []
-    return [str(name.value) for name in names if isinstance(name, kind)]
+        return expanded(path)
+    except SecretError as error:
+        raise LinkError(str(error)) from None
 
 
-def fingerprint(certificate: x509.Certificate) -> str:
-    return certificate.fingerprint(hashes.SHA256()).hex()
-
-
-def facts(certificate: x509.Certificate) -> dict[str, str]:
-    found = {
-        "subject": certificate.subject.rfc4514_string(),
-        "issuer": certificate.issuer.rfc4514_string(),
-        "URI": " ".join(_alternative_names(certificate, x509.UniformResourceIdentifier)),
-        "valid": f"{certificate.not_valid_before_utc:%F} to {certificate.not_valid_after_utc:%F}",
-        "SHA-256": fingerprint(certificate),
-        # What most servers call the thumbprint.
-        "SHA-1": certificate.fingerprint(hashes.SHA1()).hex(),
-    }
-    return {key: "".join(filter(str.isprintable, fact)) for key, fact in found.items()}
-
-
-def first_of_chain(der: bytes | None) -> x509.Certificate:
+def password(settings: OpcuaConnection) -> str:
+    """Read anew for each session, so that it can be changed without a restart."""
     try:
-        assert der
-        return x509.load_der_x509_certificate(der[: 4 + int.from_bytes(der[2:4])])
-    except (ValueError, AssertionError):
-        raise LinkError("the server shows no readable certificate") from None
-
-
-def read_certificates(path: Path) -> list[x509.Certificate]:
-    data = path.read_bytes()
-    try:
-        return x509.load_pem_x509_certificates(data) if b"-----BEGIN" in data else [first_of_chain(data)]
-    except (ValueError, LinkError):
-        raise LinkError(f"{path} is not a certificate in PEM or DER") from None
+        return read_password(settings.password_file, settings.password_env)
+    except SecretError as error:
+        raise LinkError(str(error)) from None
 
 
 def read_identity(certificate: Path, key: Path) -> Identity:
-    public, data = read_certificates(_expand(certificate))[0], _expand(key).read_bytes()
+    public, *issuers = read_chain(located(certificate))
+    data = located(key).read_bytes()
     load = serialization.load_pem_private_key if b"-----BEGIN" in data else serialization.load_der_private_key
     try:
         # The primality test would hold the interpreter, and so every scan, for 0.1 s at each connect.
@@ -86,9 +63,9 @@ def read_identity(certificate: Path, key: Path) -> Identity:
         private = None
     if not isinstance(private, rsa.RSAPrivateKey):
         raise LinkError(f"{key} is not an unencrypted RSA key in PEM or DER")
-    if private.public_key() != public.public_key():
+    if private.public_key() != public.key:
         raise LinkError(f"{key} is not the key of {certificate}")
-    return Identity(public, private)
+    return Identity(public, private, issuers)
 
 
 def kept_identity(folder: Path, name: str) -> Identity:
@@ -107,136 +84,73 @@ def kept_identity(folder: Path, name: str) -> Identity:
 
 
 def _make_identity(name: str, certificate: Path, key: Path) -> None:
-    host, private = socket.gethostname(), cert_gen.generate_private_key()
-    public = cert_gen.generate_self_signed_app_certificate(
-        private,
-        f"offnominal {name}@{host}"[:64],
-        {"organizationName": "offnominal"},
-        [x509.UniformResourceIdentifier(f"urn:{host}:offnominal:{name}"), x509.DNSName(host)],
-        [ExtendedKeyUsageOID.CLIENT_AUTH, ExtendedKeyUsageOID.SERVER_AUTH],
-        days=365 * _YEARS,
+    """As OPC 10000-6, 6.2.2 has it: a self-signed certificate may sign certificates, but is no authority."""
+    host = socket.gethostname()
+    private = rsa.generate_private_key(65537, 2048)
+    public = private.public_key()
+    subject = x509.Name(
+        [
+            x509.NameAttribute(NameOID.COMMON_NAME, f"offnominal {name}@{host}"[:64]),
+            x509.NameAttribute(NameOID.ORGANIZATION_NAME, "offnominal"),
+        ]
+    )
+    usage = x509.KeyUsage(
+        digital_signature=True,
+        content_commitment=True,
+        key_encipherment=True,
+        data_encipherment=True,
+        key_agreement=False,
+        key_cert_sign=True,
+        crl_sign=False,
+        encipher_only=False,
+        decipher_only=False,
+    )
+    names = [x509.UniformResourceIdentifier(f"urn:{host}:offnominal:{name}"), x509.DNSName(host)]
+    purposes = [ExtendedKeyUsageOID.CLIENT_AUTH, ExtendedKeyUsageOID.SERVER_AUTH]
+    now = datetime.datetime.now(datetime.UTC)
+    signed = (
+        x509.CertificateBuilder(subject, subject, public, x509.random_serial_number())
+        .not_valid_before(now - _BACKDATED)
+        .not_valid_after(now + _LIFE)
+        .add_extension(x509.BasicConstraints(ca=False, path_length=None), critical=True)
+        .add_extension(usage, critical=True)
+        .add_extension(x509.ExtendedKeyUsage(purposes), critical=False)
+        .add_extension(x509.SubjectAlternativeName(names), critical=False)
+        .add_extension(x509.SubjectKeyIdentifier.from_public_key(public), critical=False)
+        .add_extension(x509.AuthorityKeyIdentifier.from_issuer_public_key(public), critical=False)
+        .sign(private, hashes.SHA256())
+    )
+    secret = private.private_bytes(
+        serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
     )
     # The certificate comes last, so that it never exists without its key.
-    store(key, cert_gen.dump_private_key_as_pem(private), 0o600)
-    store(certificate, public.public_bytes(DER), 0o644)
+    store(key, secret, 0o600)
+    store(certificate, signed.public_bytes(serialization.Encoding.DER), 0o644)
 
 
 def store(path: Path, data: bytes, mode: int) -> None:
+    """A kill or a power cut leaves either the old file or the new one."""
     draft = path.with_name(f".{path.name}.{os.getpid()}")
-    with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, mode), "wb") as file:
-        file.write(data)
-        file.flush()
-        os.fsync(file.fileno())
-    draft.replace(path)
+    try:
+        with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, mode), "wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+    folder = os.open(path.parent, os.O_RDONLY)
+    try:
+        os.fsync(folder)
+    finally:
+        os.close(folder)
 
 
 def own_identity(settings: OpcuaConnection) -> Identity:
     if settings.certificate and settings.private_key:
         return read_identity(settings.certificate, settings.private_key)
-    return kept_identity(_expand(settings.pki), "agent")
+    return kept_identity(located(settings.pki), "agent")
 
 
 def own_certificate(settings: OpcuaConnection) -> Path:
-    return _expand(settings.certificate or settings.pki / "agent.der")
-
-
-def trust_list(settings: OpcuaConnection) -> Path:
-    return _expand(settings.pki) / "trusted"
-
-
-def _expand(path: Path) -> Path:
-    """Part by part, so that a variable that holds an absolute path displaces the configuration's folder."""
-    return Path(*map(os.path.expandvars, path.parts))
-
-
-def password(settings: OpcuaConnection) -> str:
-    """Read anew for each session, so that it can be changed without a restart."""
-    if settings.password_file is not None:
-        try:
-            return _expand(settings.password_file).read_text("utf-8-sig").rstrip("\r\n")
-        except UnicodeError:
-            raise LinkError("password_file is not UTF-8 text") from None
-    # The name is not repeated: it may be the password itself, put there by mistake.
-    if (secret := os.environ.get(settings.password_env or "")) is None:
-        raise LinkError("the environment variable that password_env names is not set")
-    return secret
-
-
-def check_dates(certificate: x509.Certificate) -> None:
-    start, end = certificate.not_valid_before_utc, certificate.not_valid_after_utc
-    # A certificate made a moment ago by a server whose clock is ahead is not a reason to refuse it.
-    if not start - datetime.timedelta(days=1) <= datetime.datetime.now(datetime.UTC) <= end:
-        raise LinkError(f"the server's certificate is valid only from {start:%F} to {end:%F}")
-
-
-def check_server(settings: OpcuaConnection, name: str, certificate: x509.Certificate) -> None:
-    """Refuse a server that is not the pinned one, or else is not vouched for by the trust list."""
-    shown = fingerprint(certificate)
-    if settings.server_certificate is not None:
-        if not _expand(settings.server_certificate).exists():
-            raise LinkError(
-                f"{settings.server_certificate} does not exist. To pin the certificate there, if the "
-                f"server shows the same fingerprint, run: {settings.trust_command(name, shown)}"
-            )
-        if certificate != read_certificates(_expand(settings.server_certificate))[0]:
-            raise LinkError(
-                f"the server's certificate (SHA-256 {shown}) is not the one in {settings.server_certificate}"
-            )
-    else:
-        files = sorted(path for path in trust_list(settings).glob("[!.]*") if path.is_file())
-        trusted = [
-            c for f in files if f.suffix in (".der", ".pem", ".crt", ".cer") for c in read_certificates(f)
-        ]
-        issuer = next((each for each in trusted if _issued(certificate, each)), None)
-        if issuer is not None:
-            for path in (path for path in files if path.suffix == ".crl"):
-                _check_revocation(path, certificate, issuer)
-        if certificate not in trusted and not (issuer and _names_host(certificate, settings.url)):
-            why = "was issued for another host" if issuer else "is not trusted"
-            raise LinkError(
-                f"the server's certificate {why}. Its SHA-256 fingerprint is {shown}. If the server shows "
-                f"the same, run: {settings.trust_command(name, shown)}"
-            )
-    check_dates(certificate)
-
-
-def trust(settings: OpcuaConnection, name: str, certificate: x509.Certificate) -> Path:
-    """Add it to the trust list, or pin it where the file to pin is yet to be made."""
-    check_dates(certificate)
-    path = trust_list(settings) / f"{name}-{fingerprint(certificate)[:16]}.der"
-    if settings.server_certificate is not None:
-        path = _expand(settings.server_certificate)
-        if path.exists() and read_certificates(path)[0] != certificate:
-            raise LinkError(f"{path} pins another certificate. To replace it, remove that file first")
-    if not path.exists():
-        path.parent.mkdir(parents=True, exist_ok=True)
-        encoding = serialization.Encoding.PEM if path.suffix == ".pem" else DER
-        store(path, certificate.public_bytes(encoding), 0o644)
-    return path
-
-
-def _issued(certificate: x509.Certificate, issuer: x509.Certificate) -> bool:
-    try:
-        certificate.verify_directly_issued_by(issuer)
-        check_dates(issuer)
-        authority = issuer.extensions.get_extension_for_class(x509.BasicConstraints).value.ca
-    except (ValueError, TypeError, InvalidSignature, LinkError, x509.ExtensionNotFound):
-        return False
-    # Many servers mark their own certificate as an authority. Trusting one is not trusting what it signs.
-    return authority and not _alternative_names(issuer, x509.UniformResourceIdentifier)
-
-
-def _names_host(certificate: x509.Certificate, url: str) -> bool:
-    names = _alternative_names(certificate, x509.DNSName) + _alternative_names(certificate, x509.IPAddress)
-    return urlsplit(url).hostname in [name.lower() for name in names]
-
-
-def _check_revocation(path: Path, certificate: x509.Certificate, issuer: x509.Certificate) -> None:
-    data = path.read_bytes()
-    try:
-        revoked = (x509.load_pem_x509_crl if b"-----BEGIN" in data else x509.load_der_x509_crl)(data)
-    except ValueError:
-        raise LinkError(f"{path} is not a revocation list in PEM or DER") from None
-    listed = revoked.get_revoked_certificate_by_serial_number(certificate.serial_number) is not None
-    if listed and revoked.issuer == issuer.subject:
-        raise LinkError(f"the server's certificate is revoked by {path}")
+    return located(settings.certificate or settings.pki / "agent.der")

@@ -1,156 +1,195 @@
-"""Reads a list of nodes with requests that are encoded once in each session."""
+"""One scan's tags on one connection: found, fetched, decoded, and shown to be the variables meant."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+import asyncio
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
-from asyncua import ua
-from asyncua.ua.ua_binary import struct_to_binary
 
 from offnominal.connections.base import LinkError, Reader
-from offnominal.connections.opcua.address import NodeName, OpcuaAddress
-from offnominal.connections.opcua.channel import status_name
-from offnominal.connections.opcua.session import (
-    READ,
-    ServiceError,
-    Session,
-    array,
-    read_item,
-    read_parameters,
-)
-from offnominal_kernels import Floats, Ints, replies
-
-if TYPE_CHECKING:
-    from offnominal.connections.opcua.link import OpcuaLink
+from offnominal.connections.opcua.address import OpcuaAddress
+from offnominal.connections.opcua.decoder import Decoder
+from offnominal.connections.opcua.directory import Binding, Directory
+from offnominal.connections.opcua.login import Warn
+from offnominal.connections.opcua.polling import Polling
+from offnominal.connections.opcua.session import MOST_NODES, Session
+from offnominal.connections.opcua.settings import OpcuaConnection
+from offnominal.connections.opcua.slow import SlowLane
+from offnominal.connections.opcua.structures import Structures
+from offnominal.connections.opcua.subscription import Publisher, Subscription
+from offnominal.connections.opcua.wire import ServiceError
+from offnominal.connections.opcua.witness import Inquiry
+from offnominal_kernels import Floats
+from offnominal_kernels import data_values as k
 
 SHARED_PIECE = 100
 """Nodes in a request where scans share a server, which answers nobody else while it works on one."""
-_REASONS = {
-    replies.NOT_FINITE: "not a finite number",
-    replies.NO_VALUE: "the node has no value",
-    replies.NOT_A_NUMBER: "neither a number nor a Boolean",
-    replies.IS_ARRAY: "an array; choose an element with index",
-    replies.NOT_AN_ARRAY: "not an array; leave out index",
-    replies.BEYOND_ARRAY: "index is beyond the end of the array",
-}
-_UNKNOWN_NODE = (ua.StatusCodes.BadNodeIdUnknown, ua.StatusCodes.BadNodeIdInvalid)
+MOVED = "the server's nodes have changed"
+_USUAL_PERIOD = 0.2
+_LEAST_ALLOWED = 0.1
+_SEARCH_SHARE = 0.05
+"""Of the time, at most, that goes into looking for variables that are missing."""
 
 
-@dataclass
-class _Piece:
-    nodes: list[ua.NodeId]
-    handles: list[ua.NodeId]
-    picks: Ints
-    parameters: bytes = b""
+class Access(NamedTuple):
+    """What the readers and the writer of a link share for the length of a session."""
+
+    session: Session
+    directory: Directory
+    structures: Structures
+    publisher: Publisher
 
 
 class OpcuaReader(Reader):
-    """Arrays are read whole, once for all their tags: some servers ignore an index range without a word."""
-
-    def __init__(self, link: "OpcuaLink", addresses: Sequence[OpcuaAddress]) -> None:
-        self._link = link
-        self._picks: dict[NodeName, list[tuple[int, int, int]]] = {}
-        for position, a in enumerate(addresses):
-            lenient = link.settings.accept_uncertain if a.accept_uncertain is None else a.accept_uncertain
-            self._picks.setdefault(a.name, []).append((-1 if a.index is None else a.index, lenient, position))
+    def __init__(
+        self,
+        addresses: Sequence[OpcuaAddress],
+        settings: OpcuaConnection,
+        access: Callable[[], Access],
+        fellows: Collection["OpcuaReader"],
+        warn: Warn,
+    ) -> None:
+        self._settings, self._access, self._fellows, self._warn = settings, access, fellows, warn
+        self._decoder = Decoder(addresses, settings.accept_uncertain)
+        self.names = self._decoder.names
+        self.polled = {(address.name, address.index) for address in addresses}
+        self.closed = False
         self._values = np.full(len(addresses), np.nan)
         self._reasons = np.zeros(len(addresses), np.int64)
-        self._problem = link.problem or "not read yet"
-        self._refused: dict[int, str] = {}
-        self._unresolved: dict[int, str] = {}
-        self._pieces: list[_Piece] = []
-        self._planned_for: object = None
-        self._decode(b"", 0, np.zeros((1, 4), np.int64))  # Compiles now, and not in the first cycle.
+        self._problem = "not read yet"
+        self._unproved: dict[int, str] = {}
+        self._types = b""
+        self._period: float | None = None
+        self._allowed: float | None = None
+        self._slow: set[int] = set()
+        self._structured = [
+            slot for slot, own in enumerate(self._decoder.places) if any(addresses[p].member for p in own)
+        ]
+        self._source: Polling | Subscription | None = None
+        self._bound_to: tuple[Directory, int] | None = None
+        self._bindings: dict[int, Binding] = {}
+        self._search_at = self._verify_at = 0.0
+        self._inquiry: Inquiry | None = None
+        self._witnessed: list[list[int]] = []
+        """The slots that each witness of the inquiry speaks for."""
+        self._inquiry_for: object = None
 
-    def polls(self, name: NodeName, index: int | None) -> bool:
-        return any(pick[0] == (-1 if index is None else index) for pick in self._picks.get(name, ()))
+    def pace(self, period: float, patience: float) -> None:
+        self._period = period
+        self._allowed = min(max(min(period, patience), _LEAST_ALLOWED), 0.8 * self._settings.timeout)
 
-    def _decode(self, data: bytes, at: int, picks: Ints) -> bool:
-        return replies.decode_data_values(
-            np.frombuffer(data, np.uint8), at, picks, self._values, self._reasons
-        )
+    def close(self) -> None:
+        self.closed = True
+        self._unbind()
 
-    def _conditions(self, session: Session) -> tuple[Session, int, int]:
-        size = (
-            min(session.limits[READ], SHARED_PIECE) if len(self._link.readers) > 1 else session.limits[READ]
-        )
-        return session, len(session.namespaces), size
+    def _unbind(self) -> None:
+        if self._source is not None:
+            self._source.close()
+        self._source = self._bound_to = self._inquiry_for = None
 
-    async def _plan(self, session: Session) -> None:
-        conditions = self._conditions(session)
-        self._planned_for, self._pieces, self._unresolved = None, [], {}
-        names, size = list(self._picks), conditions[2]
-        for start in range(0, len(names), size):
-            nodes: list[ua.NodeId] = []
-            picks: list[tuple[int, ...]] = []
-            for name in names[start : start + size]:
-                try:
-                    nodes.append(session.resolve(name))
-                    picks += [(len(nodes) - 1, *pick) for pick in self._picks[name]]
-                except ServiceError as error:
-                    self._unresolved.update({pick[2]: str(error) for pick in self._picks[name]})
-            if nodes:
-                piece = _Piece(nodes, await session.register(nodes), np.array(picks, np.int64))
-                piece.parameters = read_parameters([read_item(handle) for handle in piece.handles])
-                self._pieces.append(piece)
-        self._planned_for = conditions
+    def _most(self) -> int:
+        return SHARED_PIECE if sum(not each.closed for each in self._fellows) > 1 else MOST_NODES
 
     async def read(self) -> Floats:
         try:
-            session = self._link.current()
-            while not await self._read_pieces(session):
-                pass
-            self._problem = ""
+            if self.closed:
+                raise LinkError("closed")
+            self._problem = await self._read(self._access())
         except LinkError as error:
             self._problem = str(error)
+        if self._problem:
             self._values.fill(np.nan)
         return self._values
 
-    async def _read_pieces(self, session: Session) -> bool:
-        """False if a request proved too large, and the plan has to be made again."""
-        if self._planned_for != self._conditions(session):
-            await self._plan(session)
-        self._values.fill(np.nan)
-        self._reasons.fill(0)
-        self._refused = {}
-        for piece in self._pieces:
-            try:
-                reply = await session.call(READ, piece.parameters)
-            except ServiceError as error:
-                if session.shrink(READ, len(piece.nodes), error):
-                    return False
-                self._refused.update(dict.fromkeys(piece.picks[:, 3].tolist(), str(error)))
-                continue
-            if not self._decode(*reply, piece.picks):
-                results = session.unpack(ua.DataValue, reply, len(piece.nodes))
-                if not self._decode(array([_plain(result) for result in results]) + bytes(4), 0, piece.picks):
-                    raise session.end("a garbled reply")
-        if self._reasons.any():
-            self._drop_dead_handles()
-        return True
+    async def _read(self, access: Access) -> str:
+        decoder, edition = self._decoder, access.directory.edition
+        if self._source is None or self._bound_to != (access.directory, edition):
+            self._unbind()
+            self._source, self._bound_to = self._new_source(access), (access.directory, edition)
+            self._bindings, self._search_at, self._verify_at = {}, 0.0, 0.0
+        source = self._source
+        if len(self._bindings) < len(self.names):
+            await self._search(access.directory, source)
+        if problem := await source.fetch():
+            return problem
+        if self._structured:
+            await decoder.finish(
+                access.structures,
+                {slot: self._bindings[slot].node for slot in self._structured if slot in self._bindings},
+            )
+        # A subscription goes on changing the decoder's arrays, and only what came before the proof is proved.
+        np.copyto(self._values, decoder.values)
+        np.copyto(self._reasons, decoder.reasons)
+        self._unproved = {}
+        self._note_types()
+        await self._verify(access, edition)
+        return access.session.channel.ended.result() if access.session.channel.ended.done() else ""
 
-    def _drop_dead_handles(self) -> None:
-        """A node that comes later, or comes back after a download to the PLC, is found by its own id."""
-        unknown = (self._reasons == _UNKNOWN_NODE[0]) | (self._reasons == _UNKNOWN_NODE[1])
-        for piece in self._pieces if unknown.any() else ():
-            results = piece.picks[unknown[piece.picks[:, 3]], 0].tolist()
-            if dead := [k for k in results if piece.handles[k] is not piece.nodes[k]]:
-                for k in dead:
-                    piece.handles[k] = piece.nodes[k]
-                piece.parameters = read_parameters([read_item(handle) for handle in piece.handles])
+    def _new_source(self, access: Access) -> Polling | Subscription:
+        session, decoder = access.session, self._decoder
+        if self._settings.subscribe:
+            period = self._period or _USUAL_PERIOD
+            return Subscription(session, access.publisher, access.structures, decoder, period, self._warn)
+        lane = SlowLane(session, decoder, self._slow, self._settings.max_age, self._allowed)
+        return Polling(session, access.structures, decoder, lane, self._most)
+
+    async def _search(self, directory: Directory, source: Polling | Subscription) -> None:
+        clock = asyncio.get_running_loop().time
+        if (began := clock()) < self._search_at:
+            return
+        missing = {name: slot for slot, name in enumerate(self.names) if slot not in self._bindings}
+        again = self._search_at > 0
+        found = {}
+        for name, finding in (await directory.find(missing)).items():
+            if isinstance(finding, Binding):
+                found[missing[name]] = finding
+            else:
+                self._decoder.fail([missing[name]], str(finding))
+        if self._period is not None:
+            self._search_at = clock() + max(1.0, (clock() - began) / _SEARCH_SHARE if again else 0.0)
+        if found:
+            await source.add(found)
+            self._bindings.update(found)
+
+    async def _verify(self, access: Access, edition: int) -> None:
+        """After the values have come, so that one from a newcomer is never handed on."""
+        definitions = access.structures.witnesses if self._structured else []
+        conditions = len(self._bindings), len(definitions)
+        if self._inquiry_for != conditions:
+            proofs = {slot: each.witness for slot, each in self._bindings.items() if each.witness is not None}
+            self._witnessed = [[slot] for slot in proofs] + [self._structured for _ in definitions]
+            witnesses = [*proofs.values(), *definitions]
+            self._inquiry = Inquiry(access.session, witnesses, self._most()) if witnesses else None
+            self._inquiry_for = conditions
+        if self._inquiry is None or (now := asyncio.get_running_loop().time()) < self._verify_at:
+            return
+        try:
+            if dissenters := await self._inquiry.dissenters():
+                self._disown([self._witnessed[position] for position in dissenters], MOVED)
+                access.directory.contradicted(edition)
+            elif access.directory.edition != edition:
+                # The definitions that were asked about may not be those that the values were decoded by.
+                self._disown([self._structured], MOVED)
+            self._verify_at = now + self._settings.verify_every
+        except ServiceError as error:
+            self._disown(self._witnessed, f"the server does not confirm which variable this is ({error})")
+
+    def _disown(self, groups: list[list[int]], words: str) -> None:
+        places = [place for slots in groups for slot in slots for place in self._decoder.places[slot]]
+        self._values[places] = np.nan
+        self._unproved = dict.fromkeys(places, words)
 
     def problems(self) -> Mapping[int, str]:
         if self._problem:
             return dict.fromkeys(range(len(self._values)), self._problem)
-        reasons = {int(position): int(self._reasons[position]) for position in np.flatnonzero(self._reasons)}
-        found = {position: _REASONS.get(code) or status_name(code) for position, code in reasons.items()}
-        return found | self._unresolved | self._refused
+        places = np.flatnonzero(self._reasons).tolist()
+        return {
+            place: self._decoder.explain(place, int(self._reasons[place])) for place in places
+        } | self._unproved
 
-
-def _plain(result: ua.DataValue) -> bytes:
-    """A result in a form that the kernel knows, so that one piece of code judges every value."""
-    value = result.Value
-    if value is not None and value.VariantType.value > ua.VariantType.Double.value:
-        value = ua.Variant("", ua.VariantType.String)
-    return bytes(struct_to_binary(ua.DataValue(value, result.StatusCode)))
+    def _note_types(self) -> None:
+        types = self._decoder.remarks[:, k.TYPE]
+        if (seen := types.tobytes()) != self._types:
+            self._types = seen
+            booleans = dict.fromkeys(np.flatnonzero(types == k.BOOLEAN).tolist(), "Boolean")
+            self.states = booleans | dict.fromkeys(np.flatnonzero(types == k.DATE_TIME).tolist(), "DateTime")

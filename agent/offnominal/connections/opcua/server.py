@@ -15,9 +15,11 @@ from asyncua.server.user_managers import UserManager
 
 from offnominal.connections.base import Address, LinkError, Server, explain
 from offnominal.connections.opcua import pki
-from offnominal.connections.opcua.address import NodeName, OpcuaAddress
-from offnominal.connections.opcua.channel import MODES, POLICIES
-from offnominal.connections.opcua.settings import DEFAULT_PORT, OpcuaConnection
+from offnominal.connections.opcua.address import OpcuaAddress
+from offnominal.connections.opcua.login import MODES, POLICIES, WITHDRAWN
+from offnominal.connections.opcua.names import BrowsePath, Name, NodeName, Step
+from offnominal.connections.opcua.served import Part, Shape, definition
+from offnominal.connections.opcua.settings import OpcuaConnection
 from offnominal.errors import UserError
 
 
@@ -60,6 +62,10 @@ class _Elements(AttributeService):  # type: ignore[misc]
         return results
 
 
+def _keys(addresses: Sequence[Address]) -> set[tuple[Name, int | None]]:
+    return {(address.name, address.index) for address in cast(Sequence[OpcuaAddress], addresses)}
+
+
 class OpcuaServer(Server):
     def __init__(
         self,
@@ -68,18 +74,21 @@ class OpcuaServer(Server):
         outputs: Sequence[Address],
         port: int | None,
         booleans: Sequence[Address],
+        texts: Sequence[Address],
     ) -> None:
         self._connection = connection
-        self._tags = cast(Sequence[OpcuaAddress], tags)
-        self._outputs = cast(Sequence[OpcuaAddress], outputs)
-        self.port = (urlsplit(connection.url).port or DEFAULT_PORT) if port is None else port
-        self._nodes: dict[NodeName, ua.NodeId] = {}
-        self._lengths: dict[NodeName, int] = {}
-        for a in (*self._tags, *self._outputs):
-            self._lengths[a.name] = max(self._lengths.get(a.name, 0), 0 if a.index is None else a.index + 1)
-        flags = {(a.name, a.index) for a in cast(Sequence[OpcuaAddress], booleans)}
-        self._numeric = {a.name for a in (*self._tags, *self._outputs) if (a.name, a.index) not in flags}
-        self._served = [math.inf] * len(self._tags)
+        self.port = (urlsplit(connection.endpoint).port or 0) if port is None else port
+        self._shapes: dict[Name, Shape] = {}
+        flags, words = _keys(booleans), _keys(texts)
+        parts = [
+            Part(self._shapes.setdefault(address.name, Shape()), address, flags, words)
+            for address in cast(Sequence[OpcuaAddress], [*tags, *outputs])
+        ]
+        self._tags, self._outputs = parts[: len(tags)], parts[len(tags) :]
+        self._nodes: dict[Name, ua.NodeId] = {}
+        self._folders: dict[tuple[Step, ...], asyncua.Node] = {}
+        self._served = [math.inf] * len(tags)
+        self._failed: dict[Name, set[int]] = {name: set() for name in self._shapes}
 
     async def __aenter__(self) -> "OpcuaServer":
         try:
@@ -107,11 +116,13 @@ class OpcuaServer(Server):
 
     async def _secure(self) -> None:
         connection, server = self._connection, self._server
+        policies = (
+            [WITHDRAWN[connection.policy]] if connection.policy in WITHDRAWN else list(POLICIES.values())
+        )
         kinds = [
             kind
             for kind, (policy, mode, _) in SECURITY_POLICY_TYPE_MAP.items()
-            if mode == MODES[connection.security]
-            and (connection.security == "none" or policy in POLICIES.values())
+            if mode == MODES[connection.security] and (connection.security == "none" or policy in policies)
         ]
         server.set_security_policy(kinds)
         login = ua.UserNameIdentityToken if connection.user else ua.AnonymousIdentityToken
@@ -119,66 +130,112 @@ class OpcuaServer(Server):
         if connection.security == "none":
             await server.set_application_uri("urn:offnominal:simulator")
         else:
-            own = pki.kept_identity(pki.trust_list(connection).parent, "simulator")
-            server.iserver.certificate, server.iserver.private_key = own
+            own = pki.kept_identity(pki.located(connection.pki), "simulator")
+            server.iserver.certificate, server.iserver.private_key = own.certificate.strict, own.key
             await server.set_application_uri(own.uri)
 
     async def _add_nodes(self) -> None:
         server = self._server
-        spaces = dict.fromkeys(name.namespace for name in self._lengths)
-        for index in range(2, 1 + max((space for space in spaces if isinstance(space, int)), default=0)):
+        ids = [name for name in self._shapes if isinstance(name, NodeName)]
+        highest = max((name.namespace for name in ids if isinstance(name.namespace, int)), default=0)
+        for index in range(2, highest + 1):
             await server.register_namespace(f"urn:offnominal:simulator:{index}")
-        indexes = {s: await server.register_namespace(s) if isinstance(s, str) else s for s in spaces}
-        outputs = {address.name for address in self._outputs}
+        outputs = {part.address.name for part in self._outputs}
         folder = server.nodes.objects
-        for count, (name, length) in enumerate(self._lengths.items()):
+        # A variable that has others below it is made before them.
+        paths = sorted(
+            (name for name in self._shapes if isinstance(name, BrowsePath)), key=lambda p: len(p.steps)
+        )
+        for count, name in enumerate(ids):
             if count and count % 100 == 0:
                 # asyncua goes through all of a folder's children for each one that is added.
                 folder = await server.nodes.objects.add_folder(
                     ua.NodeId(f"folder {count}", 1), f"1:From {count}"
                 )
-            node = self._nodes[name] = ua.NodeId(name.identifier, indexes[name.namespace])
+            node = self._nodes[name] = ua.NodeId(name.identifier, await self._index(name.namespace))
             if node not in server.iserver.aspace:
-                label = ua.QualifiedName(str(name.identifier), node.NamespaceIndex)
-                variable = await folder.add_variable(node, label, self._variant(name, [0.0] * length or 0.0))
-                await variable.set_writable(name in outputs)
+                await self._add(
+                    folder, name, ua.QualifiedName(str(name.identifier), node.NamespaceIndex), name in outputs
+                )
+        for path in paths:
+            self._nodes[path] = ua.NodeId(f"path {path}", 1)
+            parent, label = await self._folder(path.steps[:-1]), await self._label(path.steps[-1])
+            self._folders[path.steps] = await self._add(parent, path, label, path in outputs)
 
-    def _variant(self, name: NodeName, value: float | list[float]) -> ua.Variant:
-        if name in self._numeric:
-            return ua.Variant(value, ua.VariantType.Double)
-        flags = [each != 0 for each in value] if isinstance(value, list) else value != 0
-        return ua.Variant(flags, ua.VariantType.Boolean)
+    async def _index(self, namespace: int | str) -> int:
+        return (
+            namespace if isinstance(namespace, int) else int(await self._server.register_namespace(namespace))
+        )
 
-    def _held(self, name: NodeName) -> Any:
+    async def _label(self, step: Step) -> ua.QualifiedName:
+        return ua.QualifiedName(step.name, 1 if step.namespace is None else await self._index(step.namespace))
+
+    async def _folder(self, steps: tuple[Step, ...]) -> asyncua.Node:
+        if not steps:
+            return self._server.nodes.objects
+        if steps not in self._folders:
+            parent, node = await self._folder(steps[:-1]), ua.NodeId(f"path {BrowsePath(steps)}", 1)
+            self._folders[steps] = await parent.add_object(node, await self._label(steps[-1]))
+        return self._folders[steps]
+
+    async def _add(
+        self, parent: asyncua.Node, name: Name, label: ua.QualifiedName, writable: bool
+    ) -> asyncua.Node:
+        shape = self._shapes[name]
+        types: dict[Shape, ua.NodeId] = {}
+        for structure in shape.structures():
+            title = f"structure {len(types)} of {name}"
+            data_type = await self._server.nodes.base_structure_type.add_data_type(
+                ua.NodeId(title, 1), ua.QualifiedName(title, 1)
+            )
+            structure.encoding, types[structure] = ua.NodeId(f"encoding of {title}", 1), data_type.nodeid
+            await data_type.write_data_type_definition(definition(structure, types))
+        variable = await parent.add_variable(
+            self._nodes[name], label, shape.variant(), datatype=types.get(shape)
+        )
+        await variable.set_writable(writable)
+        return variable
+
+    def _held(self, name: Name) -> Any:
         value = self._server.read_attribute_value(self._nodes[name]).Value
         return None if value is None else value.Value
 
     async def serve(self, values: Sequence[float]) -> None:
         now = datetime.datetime.now(datetime.UTC)
-        changed: dict[NodeName, Any] = {}
-        for k, (address, value) in enumerate(zip(self._tags, map(float, values), strict=True)):
-            name = address.name
-            if address.index is not None:
-                elements = changed.setdefault(name, list(self._held(name) or [0.0] * self._lengths[name]))
-                elements[address.index] = value
-            elif value != self._served[k]:
-                changed[name] = self._served[k] = value
-        for name, held in changed.items():
-            # An array has one status, but an element of a numeric one can be NaN by itself.
-            whole = [held] if isinstance(held, float) else [] if name in self._numeric else held
-            code = ua.StatusCodes.BadSensorFailure if any(map(math.isnan, whole)) else ua.StatusCodes.Good
-            data = ua.DataValue(self._variant(name, held), ua.StatusCode(code), now, now)
-            await self._server.write_attribute_value(self._nodes[name], data)
+        changed: set[Name] = set()
+        for k, (part, value) in enumerate(zip(self._tags, map(float, values), strict=True)):
+            if value != self._served[k]:
+                self._served[k], name = value, part.address.name
+                changed.add(name)
+                if part.put(value):
+                    self._failed[name].discard(k)
+                else:
+                    self._failed[name].add(k)
+        for name in changed:
+            variant = self._shapes[name].variant()
+            if isinstance(variant.Value, list) and (held := self._held(name)):
+                # Other elements of the array may be outputs.
+                for address in (part.address for part in self._outputs if part.address.name == name):
+                    variant.Value[address.index or 0] = held[address.index or 0]
+            code = ua.StatusCodes.BadSensorFailure if self._failed[name] else ua.StatusCodes.Good
+            await self._server.write_attribute_value(
+                self._nodes[name], ua.DataValue(variant, ua.StatusCode(code), now, now)
+            )
 
-    async def written(self) -> list[float]:
-        held = [(self._held(address.name), address.index) for address in self._outputs]
-        return [math.nan if v is None else float(v if index is None else v[index]) for v, index in held]
+    async def written(self) -> list[float | str]:
+        found: list[float | str] = []
+        for part in self._outputs:
+            held, index = self._held(part.address.name), part.address.index
+            if held is not None and index is not None:
+                held = held[index]
+            found.append(held if isinstance(held, str) else math.nan if held is None else float(held))
+        return found
 
     def settings(self) -> dict[str, object]:
         connection = self._connection
         found: dict[str, object] = {"protocol": "opcua", "url": f"opc.tcp://127.0.0.1:{self.port}"}
         found["security"] = connection.security
-        for key in ("user", "password_env", "accept_uncertain"):
+        for key in ("policy", "user", "password_env", "accept_uncertain", "subscribe"):
             if value := getattr(connection, key):
                 found[key] = value
         files = {key: getattr(connection, key) for key in ("password_file", "user_certificate", "user_key")}

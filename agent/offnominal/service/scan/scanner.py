@@ -57,6 +57,8 @@ class _Source:
     """The present cycle, where that found it busy. It may still join it, until the next tick."""
     late: bool = False
     """Its last answer was late. No row waits for it until it has been on time again."""
+    states: Mapping[int, str] | None = None
+    """Those of its reader that the scanner has taken note of."""
     giving: bool = False
     """Its last read gave some value."""
     silent_until: float = 0.0
@@ -96,6 +98,10 @@ class Scanner:
         self.patience = max(
             min(3 * self.period, self.period + 1) if alone else 0.8 * self.period, LEAST_PATIENCE
         )
+        for source in self._sources:
+            source.reader.pace(self.period, self.patience)
+        self.states: Mapping[str, str] = {}
+        """The types of the tags that a server has shown not to be measurements. Replaced as it grows."""
         self.started, self._stopped = asyncio.Event(), False
         self._cycles: deque[_Cycle] = deque()
         self._spare: list[_Cycle] = []
@@ -124,6 +130,7 @@ class Scanner:
         self._stopped = True
         self._cycles.clear()
         for source in self._sources:
+            source.reader.close()
             if source.request is not None:
                 source.request.cancel()
         if self.started.is_set():
@@ -166,6 +173,10 @@ class Scanner:
             values = await source.reader.read()
             took = self._loop.time() - began
             _note_answer(source, values, took)
+            if source.states is not source.reader.states:
+                source.states = source.reader.states
+                found = {self.tags[source.columns[i]]: kind for i, kind in source.states.items()}
+                self.states = {**self.states, **found}
             if cycle.open and cycle.tick == tick:
                 cycle.row[0, source.columns] = values
                 cycle.waiting.discard(source)

@@ -15,6 +15,7 @@ _PHRASES = {
     ("write", "normal"): "Writing {} works again",
     ("config", "reloaded"): "Reloaded {}",
     ("config", "refused"): "Reload of {} refused, and nothing has changed",
+    ("connection", "warning"): "Warning on connection {}",
     ("config", "warning"): "Warning",
     ("service", "crashed"): "Crashed",
     ("state", "cold"): "{} starts cold",
