@@ -22,8 +22,8 @@ SIGMA, FLOOR, BY_LEVEL, BY_UNREST, CALM, NOISE = range(6)
 MEAN, UNREST, MISSED = range(3)
 # Columns of `layout`, per device and axis. An axis that is absent has no nodes.
 TERM, NODES = range(2)
-# Columns of `rests`, per equation and device: its mean flow since the plant last moved, and over how long.
-FLOW, SAMPLES = range(2)
+# Columns of `rests`, per equation and signal: its mean since the plant last moved, and over how long.
+PLACE, SAMPLES = range(2)
 # The first outputs.
 FAULT, CAUSE, OUTSIDE, BLIND = range(4)
 SUMMARY = 4
@@ -33,9 +33,9 @@ MARGIN = 0.05
 DOUBT = 0.1
 """The standard error of an extrapolation, as a share of it."""
 MOVED = 0.1
-"""The plant has moved once a device's flow has changed by this share of its range."""
+"""The plant has moved once a device's signal has changed by this share of its range."""
 LONGEST_REST = 1000
-"""Samples. A flow that drifts more slowly than this follows has not moved."""
+"""Samples. A signal that drifts more slowly than this follows has not moved."""
 CREEP_CLIP = 4.0
 HUGE = 1e100
 
@@ -291,22 +291,28 @@ def unrests(
 
 
 @step
-def _has_moved(tolerances: Floats, rests: Floats, flows: Floats) -> bool:
-    """Whether a flow has left its mean since the last move. Others' devices have an infinite tolerance."""
+def _has_moved(tolerances: Floats, rests: Floats, x: Floats) -> bool:
+    """Whether a signal has left its mean since the last move. An infinite tolerance leaves a signal out."""
     moved = False
-    for d in range(len(flows)):
-        if rests[d, SAMPLES] and abs(flows[d] - rests[d, FLOW]) > tolerances[d]:
+    for j in range(len(x)):
+        if rests[j, SAMPLES] and abs(x[j] - rests[j, PLACE]) > tolerances[j]:
             moved = True
-    for d in range(len(flows)):
-        if math.isfinite(tolerances[d]):
-            rests[d, SAMPLES] = 1 if moved else min(rests[d, SAMPLES] + 1, LONGEST_REST)
-            rests[d, FLOW] += (flows[d] - rests[d, FLOW]) / rests[d, SAMPLES]
+    for j in range(len(x)):
+        if math.isfinite(tolerances[j]) and abs(x[j]) < HUGE:
+            rests[j, SAMPLES] = 1 if moved else min(rests[j, SAMPLES] + 1, LONGEST_REST)
+            rests[j, PLACE] += (x[j] - rests[j, PLACE]) / rests[j, SAMPLES]
     return moved
 
 
 @kernel
 def creep(
-    tuning: Floats, tolerances: Floats, rests: Floats, span_design: Floats, span_state: Floats, y: Floats
+    tuning: Floats,
+    tolerances: Floats,
+    rests: Floats,
+    span_design: Floats,
+    span_state: Floats,
+    x: Floats,
+    y: Floats,
 ) -> None:
     """Adds to each score and side in `y` what its residual has crept since the plant last moved."""
     q = len(tuning)
@@ -314,20 +320,18 @@ def creep(
         out = outputs(y[row], q)
         for e in range(q):
             means = spans.unpack(span_design[e], span_state[e])
-            if out.sides[e] != out.sides[e]:
+            is_blind = out.sides[e] != out.sides[e]
+            if _has_moved(tolerances[e], rests[e], x[row]) or is_blind:
                 spans.plant_moved(means)
-                continue
             if out.residuals[e] == out.residuals[e]:
-                if _has_moved(tolerances[e], rests[e], out.flows):
-                    spans.plant_moved(means)
                 z = clipped(out.residuals[e] / tuning[e, SIGMA], CREEP_CLIP)
                 out.scores[e] = larger(out.scores[e], spans.chart_creep(means, z))
-            out.sides[e] = out.sides[e] or spans.side(means)
+            if out.sides[e] == 0:
+                out.sides[e] = spans.side(means)
 
 
 @kernel
-def moves(tolerances: Floats, rests: Floats, flows: Floats, residual: Floats, moved: Floats) -> None:
+def moves(tolerances: Floats, rests: Floats, x: Floats, moved: Floats) -> None:
     """For fitting: the rows in which `creep` would find that the plant of one equation has moved."""
-    for row in range(len(flows)):
-        if residual[row] == residual[row]:
-            moved[row] = _has_moved(tolerances, rests, flows[row])
+    for row in range(len(x)):
+        moved[row] = _has_moved(tolerances, rests, x[row])

@@ -32,10 +32,13 @@ def term_arrays(network: Network, ranges: Floats) -> tuple[Floats, Floats, Float
 
 
 def move_tolerances(network: Network, ranges: Floats) -> Floats:
-    """Equations × devices: the change of flow at which the plant has moved. Infinite for others' devices."""
-    count = len(network.devices)
-    low, high = ranges[:count].T
-    return np.where(network.fixed[:, :count] != 0, k.MOVED * (high - low), np.inf)
+    """Equations × signals: the change at which the plant has moved. Infinite but for the devices' signals."""
+    low, high = ranges[len(network.devices) :].T
+    tolerances = np.full((len(network.equations), len(network.signals)), np.inf)
+    for e, own in enumerate(tolerances):
+        inputs = network.inputs_of(e)
+        own[inputs] = k.MOVED * (high - low)[inputs]
+    return tolerances
 
 
 def _maps(network: Network, model: Model) -> k.Maps:
@@ -78,7 +81,7 @@ class BalanceBlock(Block):
         self._cusums = Cusums(model["cusums"], max_gap)
         self._first_score = k.SUMMARY + count + q
         creep_design, creep_state = span_tables(model.get("creep", [NO_SPANS]))
-        rests = np.zeros((q, count, k.SAMPLES + 1))
+        rests = np.zeros((q, len(network.signals), k.SAMPLES + 1))
         self._creeps = creep_state.size > 0
         self._for_creep = self._tuning, move_tolerances(network, ranges), rests, creep_design, creep_state
 
@@ -95,7 +98,7 @@ class BalanceBlock(Block):
         k.residuals(*self._for_residuals, x, y)
         self._cusums.step(y, self._first_score)
         if self._creeps:
-            k.creep(*self._for_creep, y)
+            k.creep(*self._for_creep, x, y)
         diagnosis.diagnose(*self._for_diagnosis, y)
 
     def candidates(self, outputs: Floats) -> list[Cause]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from offnominal.blocks.base import State
 from offnominal.blocks.calibration.limits import UNREACHED, allowance, limit_for, tamed
-from offnominal.blocks.calibration.spans import NO_SPANS, fit_spans, span_tables
+from offnominal.blocks.calibration.spans import NO_SPANS, SHARE, fit_spans, span_tables
 from offnominal.blocks.calibration.wander import FAT_TAILS, cusum_floor, slack_for
 from offnominal.errors import DataError
 from offnominal_kernels import Floats
@@ -91,11 +91,10 @@ def _fit_one(
         model = {"centre": [0.0], "sigma": [1.0], "slack": [slack], "clip": [clip], "limit": [UNREACHED]}
         return np.abs(scores_of(model, z[:, None])[:, 0]) * UNREACHED
 
-    # The CUSUM and the spans get half of the rate each.
-    chance = rate / 2 * period
+    chance = rate * period
     floor = cusum_floor(np.clip(z, -CLIP, CLIP), slack, chance)
-    clip, limit = clip_and_limit(sums, period, rate / 2, slack, allowance(z), floor)
-    spans = fit_spans(z, chance, tails)
+    clip, limit = clip_and_limit(sums, period, rate, slack, allowance(z), floor)
+    spans = fit_spans(z, SHARE * chance, tails)
     return {"centre": centre, "sigma": sigma, "slack": slack, "clip": clip, "limit": limit, "spans": spans}
 
 

@@ -14,6 +14,8 @@ SpanModel = Mapping[str, Any]
 """The `lengths` of one residual's spans in samples, their `limits` in sigmas, and the `clip` of a value."""
 
 NO_SPANS: SpanModel = {"lengths": [], "limits": [], "clip": 0.0}
+SHARE = 0.25
+"""Of the false alarms asked for. A CUSUM beside the spans aims at half of them, which leaves this room."""
 WINDOW = 4
 """A mean over a span is as steady as a plain mean over this many times its length."""
 CLEARANCE = 1.2
@@ -43,10 +45,19 @@ def lengths_within(samples: float, shortest: int = 2) -> list[int]:
     return lengths
 
 
-def span_limit(mean: Floats, chance: float, spans: int, tails: float) -> float:
-    """For one of several spans that share a chance. Neighbours alarm together, so two count as one."""
-    limit = crossing_limit(mean, chance / max(spans / 2, 1), tails)
-    return max(limit, CLEARANCE * float(np.nanmax(abs(mean))))
+def span_limits(means: Mapping[int, Floats], chance: float, tails: float, clip: float) -> dict[int, float]:
+    """By length, the limits of those healthy means that a fault could reach. They share the chance."""
+
+    def reachable(share: float) -> dict[int, float]:
+        limits = {}
+        for length, mean in means.items():
+            # A lone spike lifts the mean by under half of clip / length, so it stays under half the limit.
+            least = max(CLEARANCE * float(np.nanmax(abs(mean))), clip / length)
+            limits[length] = max(crossing_limit(mean, share, tails), least)
+        return {length: limit for length, limit in limits.items() if limit < clip}
+
+    # Neighbours alarm together, so two count as one.
+    return reachable(chance / max(len(reachable(chance)) / 2, 1))
 
 
 def fit_spans(z: Floats, chance: float, tails: float) -> SpanModel:
@@ -57,10 +68,6 @@ def fit_spans(z: Floats, chance: float, tails: float) -> SpanModel:
     # A level that moves in coarse steps has a rate with rare large values, which must count in full.
     clip = max(4.0, 1.5 * float(np.quantile(abs(z), 0.999)))
     z = np.clip(z, -clip, clip)
-    lengths = lengths_within(len(z))
-    limits = []
-    for length in lengths:
-        mean = lagged(lagged(z, length), length)
-        # A lone spike lifts the mean by under half of clip / length, so it stays under half the limit.
-        limits.append(max(span_limit(mean, chance, len(lengths), tails), clip / length))
-    return {"lengths": lengths, "limits": limits, "clip": clip}
+    means = {length: lagged(lagged(z, length), length) for length in lengths_within(len(z))}
+    limits = span_limits(means, chance, tails, clip)
+    return {"lengths": list(limits), "limits": list(limits.values()), "clip": clip}

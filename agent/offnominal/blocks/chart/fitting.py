@@ -10,7 +10,7 @@ from offnominal.blocks.calibration import default_rate, limit_for
 from offnominal.blocks.calibration.cusums import CLIP, centre_and_sigma, clip_and_limit
 from offnominal.blocks.calibration.evidence import later_evidence, untested, wild_values
 from offnominal.blocks.calibration.limits import SWINGS, UNREACHED, allowance, memory_of, tamed
-from offnominal.blocks.calibration.spans import WINDOW, fit_spans
+from offnominal.blocks.calibration.spans import SHARE, WINDOW, fit_spans
 from offnominal.blocks.calibration.wander import THIN_TAILS, crossing_limit, cusum_floor, lagged
 from offnominal.blocks.chart.block import ChartBlock
 from offnominal.blocks.chart.settings import ChartSettings
@@ -74,8 +74,7 @@ def _learn_cusum(
 ) -> dict[str, Any]:
     found: dict[str, Any] = {}
     if settings.chooses_spans:
-        rate /= 2
-        found["spans"] = fit_spans(z, rate * period, THIN_TAILS)
+        found["spans"] = fit_spans(z, SHARE * rate * period, THIN_TAILS)
     chance = rate * period * settings.samples_per_point(period)
     floor = cusum_floor(np.clip(z, -CLIP, CLIP), settings.slack, chance)
     # The whole budget rests on this one tail, with no others to average its error out.

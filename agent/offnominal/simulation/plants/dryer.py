@@ -1,7 +1,8 @@
 """The steam and condensate network of a board machine's dryer, laid out as in Zakharov et al. (2013).
 
 Flows follow from heat transfer, and each controller finds the opening at which its valve passes that flow, by
-the sizing equations of IEC 60534. Pressures are in bar absolute and flows in kg/s.
+the sizing equations of IEC 60534. Pressures are in bar absolute and flows in kg/s. Beyond a static map,
+the valves have backlash and lag and slowly foul, and the meters are damped, late, rounded and drifting.
 """
 
 from collections.abc import Mapping
@@ -37,10 +38,13 @@ CAPACITY = {
     "drain_8": 2.2,
 }
 RANGEABILITY, CHOKING_RATIO, FLASH_HEADER, RETURN_LINE = 30.0, 0.7, 1.1, 2.0
+BACKLASH, STEM_LAG = 0.15, 0.3
+"""A valve's stem trails its controller's output by this many per cent, and by this many minutes."""
+WEEK = 7 * 1440
 METERS = ("flow_10bar", "flow_5bar", "flow_calender")
 BALANCES = ("feed_10bar", "feed_5bar", *(f"group_{g}" for g in DRAINED))
 GRADE_HOURS, DAYS_BETWEEN_STOPS, STOP_HOURS = (4, 12), (3, 7), (2, 6)
-DRAWS = 96
+DRAWS = 128
 """Random numbers per row. They are drawn at once, so that the result doesn't depend on the rows per call."""
 
 
@@ -145,10 +149,13 @@ class Dryer(Plant):
         flows = feeds["feed_10bar"], feeds["feed_5bar"] + calender + unmetered_heating, calender
         for name, flow in zip(METERS, flows, strict=True):
             error = 0.004 * next(self._draws) + self._wander(name, 0.002, 600)
+            error += self._wander(f"calibration {name}", 0.002, 4 * WEEK)
             bias = self._strength(f"{name}_reads_high") - self._strength(f"{name}_reads_low")
-            self._tags[name] = flow * (1 + error) + 0.005 * next(self._draws) + bias
+            damped = self._late(name, self._lag(f"damping {name}", flow, 0.5))
+            self._tags[name] = np.round(damped * (1 + error) + 0.005 * next(self._draws) + bias, 3)
         pressures = {"10bar": high, "5bar": low, **p, **{f"tank_{g}": tank[g] for g in DRAINED}}
-        self._tags |= {f"p_{name}": value + 0.008 * next(self._draws) for name, value in pressures.items()}
+        for name, pressure in pressures.items():
+            self._tags[f"p_{name}"] = np.round(pressure + 0.008 * next(self._draws), 2)
         self._tags["speed"] = running * (speed + 0.5 * next(self._draws))
         self._row += rows
         return np.column_stack([self._tags[name] for name in self.columns])
@@ -180,6 +187,12 @@ class Dryer(Plant):
         lagged, self._lags[name] = lfilter([1 - keep], [1, -keep], values, zi=before)
         return np.asarray(lagged)
 
+    def _late(self, name: str, values: Floats) -> Floats:
+        """As they were one row earlier."""
+        before = self._lags.get(f"late {name}", values[:1])
+        self._lags[f"late {name}"] = values[-1:]
+        return np.concatenate([before, values[:-1]])
+
     def _wander(self, name: str, sigma: float, minutes: float) -> Floats:
         """A smooth disturbance with this standard deviation and memory."""
         rough = self._lag(f"wander {name}", sigma * np.sqrt(2 * minutes) * next(self._draws), minutes, 0.0)
@@ -198,10 +211,13 @@ class Dryer(Plant):
 
     def _valve(self, name: str, wanted: Floats, drive: Floats) -> Floats:
         """Records the controller's output to an equal-percentage trim, and gives the flow that results."""
-        full = CAPACITY[name] * drive / (1 + self._strength(f"{name}_blocked", wanted))
+        fouling = 1 + self._wander(f"fouling {name}", 0.003, 2 * WEEK)
+        full = CAPACITY[name] * fouling * drive / (1 + self._strength(f"{name}_blocked", wanted))
         seat = self._strength(f"{name}_passing", drive) * drive
         share = np.clip((wanted - seat) / full, 0, 1)
         opening = 100 * np.log1p(share * (RANGEABILITY - 1)) / np.log(RANGEABILITY)
         positioner = 0.12 * next(self._draws) + self._wander(name, 0.08, 30)
-        self._tags[f"{name}_opening"] = np.clip(opening + positioner, 0, 100)
+        stroke = opening - self._late(name, opening)
+        output = opening + STEM_LAG * stroke + BACKLASH * np.tanh(stroke / 0.05) + positioner
+        self._tags[f"{name}_opening"] = np.round(np.clip(output, 0, 100), 1)
         return np.asarray(share * full + seat)

@@ -16,6 +16,7 @@ from offnominal.blocks.balance.settings import BalanceSettings
 from offnominal.blocks.base import Fitted
 from offnominal.blocks.calibration import default_rate, evidence, fit_cusums
 from offnominal.blocks.calibration.cusums import scores_of
+from offnominal.blocks.calibration.spans import SHARE
 from offnominal.blocks.calibration.wander import FAT_TAILS, THIN_TAILS, lagged
 from offnominal.blocks.training import Run, Training
 from offnominal.errors import DataError
@@ -24,8 +25,6 @@ from offnominal_kernels import Flags, Floats, Ints
 from offnominal_kernels.balance import HUGE
 
 LEAST_ROWS = 30
-CREEP_SHARE = 0.25
-"""Of the false alarms, in a block with devices."""
 
 
 def _complete(network: Network, x: Floats) -> Flags:
@@ -208,10 +207,9 @@ def fit(settings: BalanceSettings, training: Training) -> Fitted:
     spread = _spread(fit, theta, used, familiar, memory)
     z = familiar / np.sqrt(spread.variance)
     rate = settings.false_alarms or default_rate(period)
-    creep_rate = CREEP_SHARE * rate if count else 0.0
     has_maps = network.fixed[:, :count].any(axis=1)
     tails = np.where(has_maps, FAT_TAILS, THIN_TAILS)
-    cusums = fit_cusums(z, period, rate - creep_rate, least_sigma=1.0, tails=tails)
+    cusums = fit_cusums(z, period, rate, least_sigma=1.0, tails=tails)
 
     equations, creep, tolerances = {}, [], move_tolerances(network, ranges)
     for e, name in enumerate(network.equations):
@@ -219,9 +217,7 @@ def fit(settings: BalanceSettings, training: Training) -> Fitted:
         noise = _reach(held_out[(used & ~beyond)[:, e], e] / sigma, memory)
         equations[name] = {"sigma": sigma, "noise": noise, **spread.parameters[e]}
         # Held-out residuals jump from fold to fold, and what a map has memorised cancels in a change anyway.
-        creep.append(
-            fit_creep(residuals[:, e] / sigma, terms[:, :count], tolerances[e], creep_rate * period / q)
-        )
+        creep.append(fit_creep(residuals[:, e] / sigma, x, tolerances[e], SHARE * rate * period / q))
     model = {
         "devices": _maps_of(fit, theta, ranges),
         "equations": equations,
