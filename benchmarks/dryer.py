@@ -80,7 +80,8 @@ def every_fault(models: list[dict], sigmas: float, repeats: int = 3) -> None:
                 plain_right=int(matched[-1] == code),
                 plain_wrong=int(any(found not in (None, code) for found in matched)),
             )
-            delays += [np.argmax(y[ONSET:, 0] == 1)] * bool(y[-1, 0] == 1)
+            if y[-1, 0] == 1:
+                delays.append(np.argmax(y[ONSET:, 0] == 1))
     share = {key: f"{100 * count / counts['runs']:.1f} %" for key, count in counts.items()}
     print(f"{len(FAULTS)} faults at {sigmas:g} σ, {counts['runs']} runs of {LASTS} min")
     print(f"  true group reported at the end: {share['right']} (by signs alone: {share['plain_right']})")

@@ -19,6 +19,7 @@ NOISES = {
     "AR 0.9, Gaussian": (0.9, None),
     "AR 0.9, t(3)": (0.9, 3),
     "AR 0.98, t(4)": (0.98, 4),
+    "white on AR 0.997": (0.997, None, 0.6),
 }
 BETWEEN = 21_600
 """Samples between false alarms: four a day at 1 Hz."""
@@ -26,11 +27,12 @@ FITS, TESTED, SHIFTS, PATIENCE = 8, 60 * BETWEEN, 20, 1800
 MIXING = np.array([[1, 0.6, 0.3], [0, 0.8, 0.3], [0, 0, 0.82**0.5]])
 
 
-def noise(rng, rows, pole, freedom):
-    """Three correlated signals of unit variance."""
+def noise(rng, rows, pole, freedom, white=0.0):
+    """Three correlated signals of unit variance, of which `white` squared is white noise."""
     size = rows, 3
     shocks = rng.standard_t(freedom, size) * (1 - 2 / freedom) ** 0.5 if freedom else rng.normal(size=size)
-    return lfilter([(1 - pole**2) ** 0.5], [1, -pole], shocks, axis=0) @ MIXING
+    lagged = lfilter([(1 - pole**2) ** 0.5], [1, -pole], shocks, axis=0)
+    return ((1 - white**2) ** 0.5 * lagged + white * rng.normal(size=size)) @ MIXING
 
 
 def textbook_limit():
@@ -80,6 +82,6 @@ if __name__ == "__main__":
     for title, kind in NOISES.items():
         healthy = noise(np.random.default_rng(100), TESTED, *kind)
         for name in sys.argv[1:] or BLOCKS:
-            for rows in (5_000, 100_000)[name == "textbook" :]:
+            for rows in [100_000] if name == "textbook" else [5_000, 100_000]:
                 mean, worst, delay, found = measure(BLOCKS[name], rows, kind, healthy)
                 print(f"{title:18}{name:10}{rows:10,}{mean:8.2f}{worst:8.2f}{delay:10.0f}{found:8.0%}")

@@ -32,8 +32,6 @@ MARGIN = 0.05
 """The share of its range by which a signal may leave it before it counts as outside."""
 DOUBT = 0.1
 """The standard error of an extrapolation, as a share of it."""
-MOVED = 0.1
-"""The plant has moved once a device's signal has changed by this share of its range."""
 LONGEST_REST = 1000
 """Samples. A signal that drifts more slowly than this follows has not moved."""
 CREEP_CLIP = 4.0

@@ -14,7 +14,7 @@ from offnominal_kernels import Floats, kernel, step
 from offnominal_kernels.scores import CAP, CLEAR, larger, side_of
 
 LENGTH, LIMIT = range(2)
-FIRST, MEAN, REFERENCE, COUNT, SIDE, CLEARLY = range(6)
+FIRST, MEAN, REFERENCE, STAYED, SIDE, CLEARLY = range(6)
 DESIGN_ROWS, STATE_ROWS = 2, 6
 
 SETTLED = 3
@@ -33,7 +33,7 @@ class Spans(NamedTuple):
     mean: Floats
     """The second lag."""
     reference: Floats
-    count: Floats
+    stayed: Floats
     """Samples since the plant last moved."""
     side: Floats
     clearly: Floats
@@ -48,7 +48,7 @@ def unpack(design: Floats, state: Floats) -> Spans:
         state[FIRST],
         state[MEAN],
         state[REFERENCE],
-        state[COUNT],
+        state[STAYED],
         state[SIDE],
         state[CLEARLY],
     )
@@ -83,7 +83,7 @@ def _forget_a_fault_that_is_gone(s: Spans) -> None:
             if s.clearly[k] * (s.mean[k] - s.reference[k]) < CLEAR * _lowest_limit(s):
                 s.first[:] = 0.0
                 s.mean[:] = 0.0
-                s.count[:] = 0.0
+                s.stayed[:] = 0.0
                 s.side[:] = 0.0
                 s.clearly[:] = 0.0
             return
@@ -115,10 +115,10 @@ def chart_level(s: Spans, z: float, direction: float) -> float:
 
 @step
 def _follow_creep(s: Spans, k: int, z: float) -> None:
-    s.count[k] += 1
-    _average(s, k, z, min(s.count[k], s.length[k]))
+    s.stayed[k] += 1
+    _average(s, k, z, min(s.stayed[k], s.length[k]))
     if not s.side[k]:
-        s.reference[k] += (z - s.reference[k]) / min(s.count[k], REMEMBERED * s.length[k])
+        s.reference[k] += (z - s.reference[k]) / min(s.stayed[k], REMEMBERED * s.length[k])
 
 
 @step
@@ -128,13 +128,13 @@ def chart_creep(s: Spans, z: float) -> float:
     for k in range(len(s.length)):
         _follow_creep(s, k, z)
         was_at_fault = s.side[k] != 0
-        is_settled = s.count[k] > SETTLED * s.length[k]
+        is_settled = s.stayed[k] > SETTLED * s.length[k]
         if was_at_fault or (is_settled and abs(s.mean[k]) > abs(s.reference[k])):
             score = (s.mean[k] - s.reference[k]) / s.limit[k]
             _judge(s, k, score)
             largest = larger(largest, score)
         if was_at_fault and not s.side[k]:
-            s.count[k] = 0.0
+            s.stayed[k] = 0.0
     _forget_a_fault_that_is_gone(s)
     return largest
 
@@ -146,7 +146,7 @@ def plant_moved(s: Spans) -> None:
         if s.side[k]:
             s.reference[k] = s.side[k] * (1 - CLEAR * s.limit[k])
         else:
-            s.count[k] = 0.0
+            s.stayed[k] = 0.0
             s.clearly[k] = 0.0
 
 
@@ -161,5 +161,5 @@ def trace_creep(design: Floats, state: Floats, z: Floats, moved: Floats, changes
             continue
         for k in range(len(s.length)):
             _follow_creep(s, k, z[row])
-            if s.count[k] > SETTLED * s.length[k]:
+            if s.stayed[k] > SETTLED * s.length[k]:
                 changes[row, k] = s.mean[k] - s.reference[k]

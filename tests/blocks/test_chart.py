@@ -79,6 +79,34 @@ def test_a_two_sigma_shift_is_found_and_worded(tmp_path):
     assert events[-1].state == "active" and events[-1].detail.startswith("a is below its healthy 0")
 
 
+@pytest.mark.parametrize(("keys", "found"), [("", 1), ("slack: 1", 0), ("direction: down", 0)])
+def test_half_a_sigma_is_found_by_the_longer_spans_unless_it_is_to_be_ignored(tmp_path, keys, found):
+    rng = np.random.default_rng(0)
+    config = chart(tmp_path, keys)
+    models = fitted(config, {"a": rng.normal(size=20_000)}).models
+    fault = replayed(config, {"a": rng.normal(size=3000) + 0.5 * (np.arange(3000) >= 2000)}, models)[0][
+        "c.fault"
+    ]
+    assert not fault[:2000].any() and fault[-300:].mean() == found
+
+
+def wandering(seed, rows):
+    """Noise on a slow error, which short data show only in part."""
+    rng = np.random.default_rng(seed)
+    slow = lfilter([0.8 * (2 / 300) ** 0.5], [1, 1 / 300 - 1], rng.normal(size=rows))
+    return {"a": slow + 0.6 * rng.normal(size=rows)}
+
+
+@pytest.mark.parametrize("method", ["cusum", "ewma"])
+def test_the_rate_is_kept_on_a_slowly_wandering_signal(tmp_path, method):
+    config, alarms = chart(tmp_path, f"method: {method}, false_alarms: 2 / day"), 0
+    for seed in range(4):
+        models = fitted(config, wandering(seed, 15_000)).models
+        _, events = replayed(config, wandering(10 + seed, 2 * 86_400), models)
+        alarms += sum(event.state == "active" for event in events)
+    assert alarms <= 4 * 2 * 2
+
+
 def test_doubtful_training_data_is_warned_of(tmp_path):
     walk = noise(0, 2000, 0)[:, 0].cumsum()
     walk[500] = 1e300

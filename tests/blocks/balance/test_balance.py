@@ -132,6 +132,24 @@ def test_transitions_are_neither_fitted_nor_alarmed(tmp_path):
     assert not (replayed(config, steps(1), fit.models)[0]["net.fault"] == 1).any()
 
 
+def test_a_change_smaller_than_the_maps_error_is_seen_while_the_plant_stays_put(tmp_path):
+    def visits(seed, count):
+        """Hysteresis: each visit to a setpoint has an error of its own."""
+        rng = np.random.default_rng(seed)
+        u = np.repeat(np.resize([1, 1.5, 2, 1.25, 1.75], count), 400)
+        error = np.repeat(rng.normal(0, 0.1, count), 400)
+        return {"u": u, "flow": u**2 + error + rng.normal(0, 0.03, len(u))}
+
+    config = plant(tmp_path, SINGLE, "u flow")
+    models = fitted(config, visits(0, 40)).models
+    assert not (replayed(config, visits(1, 40), models)[0]["net.fault"] == 1).any()
+
+    rows = np.arange(1500)
+    flow = 2.25 + np.random.default_rng(2).normal(0, 0.03, 1500) + 0.2 * ((rows >= 500) & (rows < 1000))
+    fault = replayed(config, {"u": np.full(1500, 1.5), "flow": flow}, models)[0]["net.fault"]
+    assert not fault[:500].any() and fault[560:1000].all() and not fault[1100:].any()
+
+
 def test_fifty_rows_beat_the_papers_first_table(tmp_path):
     block = "devices: {f: {of: {u: increasing}}, g: {of: {v: increasing}}}, equations: {e: f + g = flow}"
     config, errors = plant(tmp_path, block, "u v flow"), []

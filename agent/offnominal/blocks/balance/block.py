@@ -15,6 +15,8 @@ from offnominal_kernels import balance as k
 
 TUNING = ("sigma", "floor", "by_level", "by_unrest", "calm", "noise")
 """An equation's entries in the model, in the order of the kernel's columns."""
+MOVED = 0.05
+"""The plant has moved once a device's signal has changed by this share of its range."""
 MAX_NAMED = 6
 
 
@@ -37,7 +39,7 @@ def move_tolerances(network: Network, ranges: Floats) -> Floats:
     tolerances = np.full((len(network.equations), len(network.signals)), np.inf)
     for e, own in enumerate(tolerances):
         inputs = network.inputs_of(e)
-        own[inputs] = k.MOVED * (high - low)[inputs]
+        own[inputs] = MOVED * (high - low)[inputs]
     return tolerances
 
 

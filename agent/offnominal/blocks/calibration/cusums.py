@@ -8,7 +8,7 @@ import numpy as np
 from offnominal.blocks.base import State
 from offnominal.blocks.calibration.limits import UNREACHED, allowance, limit_for, tamed
 from offnominal.blocks.calibration.spans import NO_SPANS, SHARE, fit_spans, span_tables
-from offnominal.blocks.calibration.wander import FAT_TAILS, cusum_floor, slack_for
+from offnominal.blocks.calibration.wander import THIN_TAILS, cusum_floor, slack_for
 from offnominal.errors import DataError
 from offnominal_kernels import Floats
 from offnominal_kernels import cusums as kernel
@@ -60,7 +60,11 @@ def scores_of(model: Mapping[str, Any], residuals: Floats) -> Floats:
 
 
 def fit_cusums(
-    residuals: Floats, period: float, rate: float, least_sigma: float = 0.0, tails: Floats | float = FAT_TAILS
+    residuals: Floats,
+    period: float,
+    rate: float,
+    least_sigma: float = 0.0,
+    tails: Floats | float = THIN_TAILS,
 ) -> dict[str, Any]:
     """The model for `Cusums`, from rows × m residuals. All of them together raise `rate` alarms a second.
 
@@ -94,7 +98,7 @@ def _fit_one(
     chance = rate * period
     floor = cusum_floor(np.clip(z, -CLIP, CLIP), slack, chance)
     clip, limit = clip_and_limit(sums, period, rate, slack, allowance(z), floor)
-    spans = fit_spans(z, SHARE * chance, tails)
+    spans = fit_spans(z, slack, SHARE * chance, tails)
     return {"centre": centre, "sigma": sigma, "slack": slack, "clip": clip, "limit": limit, "spans": spans}
 
 

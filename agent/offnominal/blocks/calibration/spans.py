@@ -60,7 +60,7 @@ def span_limits(means: Mapping[int, Floats], chance: float, tails: float, clip: 
     return reachable(chance / max(len(reachable(chance)) / 2, 1))
 
 
-def fit_spans(z: Floats, chance: float, tails: float) -> SpanModel:
+def fit_spans(z: Floats, slack: float, chance: float, tails: float) -> SpanModel:
     """From healthy values in sigmas, all known. The spans together alarm with this chance a sample."""
     if z.std() < 0.25:
         # Sigma is then a floor above the noise, and averaging would only find what is too small to matter.
@@ -70,4 +70,7 @@ def fit_spans(z: Floats, chance: float, tails: float) -> SpanModel:
     z = np.clip(z, -clip, clip)
     means = {length: lagged(lagged(z, length), length) for length in lengths_within(len(z))}
     limits = span_limits(means, chance, tails, clip)
+    if min(limits.values(), default=np.inf) > slack / 2:
+        # The error wanders too much for averaging to gain on the CUSUM. Long means would catch only drift.
+        return NO_SPANS
     return {"lengths": list(limits), "limits": list(limits.values()), "clip": clip}

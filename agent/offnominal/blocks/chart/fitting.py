@@ -74,11 +74,11 @@ def _learn_cusum(
 ) -> dict[str, Any]:
     found: dict[str, Any] = {}
     if settings.chooses_spans:
-        found["spans"] = fit_spans(z, SHARE * rate * period, THIN_TAILS)
+        found["spans"] = fit_spans(z, settings.slack, SHARE * rate * period, THIN_TAILS)
     chance = rate * period * settings.samples_per_point(period)
-    floor = cusum_floor(np.clip(z, -CLIP, CLIP), settings.slack, chance)
     # The whole budget rests on this one tail, with no others to average its error out.
     factor = 1.08 * factor**1.5
+    floor = factor * cusum_floor(np.clip(z, -CLIP, CLIP), settings.slack, chance)
     found["clip"], found["limit"] = clip_and_limit(
         lambda clip: statistic(clip=clip), period, rate, settings.slack, factor, floor
     )

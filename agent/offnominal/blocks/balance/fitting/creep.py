@@ -18,7 +18,7 @@ from offnominal_kernels.balance import CREEP_CLIP, SAMPLES, moves
 from offnominal_kernels.spans import trace_creep
 
 SHORTEST = 8
-TAILS = 15
+TAILS = 12
 """Degrees of freedom. The map's error, which has the fattest tail, cancels in a change."""
 LONGEST_GAP = 10
 SMALLEST = 0.1
