@@ -163,6 +163,8 @@ async def _examine(link: Link, output: Output) -> tuple[bool, str]:
     if output.section == "heartbeat" and limits:
         limits = 0.0, await link.counts_to(address, limits[1])
     try:
+        if output.is_text:
+            return True, await link.examine_text(address)
         return True, await link.examine(address, limits)
     except LinkError as error:
         return False, f"cannot be written: {error if link.connected else 'not connected'}"

@@ -30,7 +30,6 @@ class Agent:
         self.poller = Poller(self.config, clock, self._cycle, _written(self.config))
         self.writer = Writer(engine, self.poller.links)
         self.guard = self.writer.guard
-        self.guard.listeners = self.writer.listeners  # type: ignore[attr-defined]
         # Listeners run on the scan loop, so they must be quick and leave the disk to a thread.
         self.on_first_poll: list[Callable[[str], None]] = []
         self.on_polls: list[Take] = []

@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 from offnominal.config.uses import addresses_on
@@ -44,12 +45,16 @@ class Supervisor:
         agent.on_polls += [self.saver.take, self._flights.take]
         agent.on_event += [self.saver.hear, self.changes.event]
         agent.on_link.append(self.changes.link)
-        agent.guard.listeners.append(self.changes.write)
+        agent.writer.listeners.append(self.changes.write)
+        agent.writer.on_ledger.append(partial(self.reporter.condition, "record of flags"))
+        agent.writer.on_own_link.append(self._brief_old_link)
         self._brief_links()
         self._warn()
 
     def resume(self) -> None:
         self._note_crash()
+        for damage in self.agent.writer.resume(self.folder):
+            self.reporter.tell(Entry("state", "", "damaged", detail=damage))
         self.saver.start()
         self.changes.resumed()
 
@@ -120,6 +125,10 @@ class Supervisor:
             if self._link_notice not in link.notice_listeners:
                 link.notice_listeners.append(self._link_notice)
             link.recall(self.folder, addresses_on(self.agent.config, name))
+
+    def _brief_old_link(self, link: Link) -> None:
+        link.notice_listeners.append(self._link_notice)
+        link.recall(self.folder, {})
 
     def _link_notice(self, link: Link, text: str) -> None:
         self.reporter.tell(Entry("connection", link.name, "warning", detail=text))

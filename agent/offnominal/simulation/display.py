@@ -29,11 +29,12 @@ def print_written(host: Host, outputs: Sequence[Output]) -> None:
 
 
 class FlagChanges:
-    """Prints a line whenever an alarm or a validity flag changes on a server."""
+    """Prints a line whenever an alarm, a validity flag or a text changes on a server."""
 
     def __init__(self, host: Host) -> None:
         self._host = host
         self._last = {output: value for output, value in host.written.items() if output.is_boolean}
+        self._texts = dict(host.texts)
 
     def __call__(self) -> None:
         for output, before in self._last.items():
@@ -41,6 +42,13 @@ class FlagChanges:
                 self._last[output] = value
                 print(
                     f"{elapsed(self._host.time)}  {place(self._host, output)} = {value:g}  ({output.label})",
+                    flush=True,
+                )
+        for output, text in self._host.texts.items():
+            if text != self._texts[output]:
+                self._texts[output] = text
+                print(
+                    f'{elapsed(self._host.time)}  {place(self._host, output)} = "{text}"  ({output.label})',
                     flush=True,
                 )
 

@@ -34,8 +34,9 @@ class Host:
         self.config, self._process = config, process
         self.row = process.advance(1, {})[0]
         self._rows = 1
-        self.written: dict[Output, float] = dict.fromkeys(config.outputs, 0.0)
+        self.written: dict[Output, float] = {o: 0.0 for o in config.outputs if not o.is_text}
         """What the servers hold."""
+        self.texts: dict[Output, str] = {o: "" for o in config.outputs if o.is_text}
         place = {column: i for i, column in enumerate(process.columns)}
         for tag in config.sources:
             if config.column(tag) not in place:
@@ -54,9 +55,10 @@ class Host:
             targets = [config.sources[tag] for tag in tags] + [output.target for output in outputs]
             addresses = [config.connections[t.connection].qualified(t.address) for t in targets]
             booleans = [a for a, o in zip(addresses[len(tags) :], outputs, strict=True) if o.is_boolean]
+            texts = [a for a, o in zip(addresses[len(tags) :], outputs, strict=True) if o.is_text]
             port = ports.get(getattr(connection, "protocol", ""))
             self.servers[name] = connection.server(
-                addresses[: len(tags)], addresses[len(tags) :], port, booleans
+                addresses[: len(tags)], addresses[len(tags) :], port, booleans, texts
             )
             self._wiring[name] = (
                 np.array([place[config.column(tag)] for tag in tags], dtype=np.int64),
@@ -81,7 +83,11 @@ class Host:
 
     async def read_back(self) -> None:
         for name, server in self.servers.items():
-            self.written.update(zip(self._wiring[name][1], await server.written(), strict=True))
+            for output, value in zip(self._wiring[name][1], await server.written(), strict=True):
+                if isinstance(value, str):
+                    self.texts[output] = value
+                else:
+                    self.written[output] = value
 
     def valid(self, output: Output) -> bool:
         """Whether a DCS would trust it: by its flag. A hint without one counts once it is not zero."""

@@ -66,15 +66,12 @@ class Duties:
         self.left_alone: dict[Duty, str] = {}
         """Old flags whose address the present configuration uses, and for what."""
 
-    def __len__(self) -> int:
-        return len(self._owed)
-
     def is_recorded(self, duty: Duty) -> bool | None:
         """Whether a kill at this moment would leave it on disk. None if it is no duty."""
         return duty in self._on_disk if duty in self._owed else None
 
-    def has(self, flag: Flag) -> bool:
-        return any(duty.flag == flag for duty in self._owed)
+    def flags(self) -> set[Flag]:
+        return {duty.flag for duty in self._owed}
 
     def take_on(self, duty: Duty) -> None:
         if duty not in self._owed:

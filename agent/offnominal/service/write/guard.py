@@ -112,10 +112,12 @@ class Guard:
         for slot in [*self.slots, *self.duties.retired.values()]:
             if slot.line is line:
                 slot.session_changed()
-        for flag in self.flags:
-            if connected and server and flag.line is line and self.duties.has(flag.flag):
-                # The servers of a pair may share their memory, and a change-over must not drop a flag.
-                self.duties.take_on(flag.duty)
+        if connected and server:
+            # The servers of a pair may share their memory, and a change-over must not drop a flag.
+            raised = self.duties.flags()
+            for flag in self.flags:
+                if flag.line is line and flag.flag in raised:
+                    self.duties.take_on(flag.duty)
         self._regroup()
 
     def written(self, batch: Batch, results: Sequence[str | None], now: float) -> None:

@@ -13,6 +13,12 @@ _PHRASES = {
     ("scan", "normal"): "Scan {} is on time again",
     ("write", "failed"): "Writing {} failed",
     ("write", "normal"): "Writing {} works again",
+    ("write", "withheld"): "Withholding {}",
+    ("write", "owed"): "The old flag {} may still be up",
+    ("write", "lowered"): "The old flag {} is lowered",
+    ("write", "gone"): "The old flag {} is gone",
+    ("write", "reused"): "The old flag {} is left alone",
+    ("write", "forgotten"): "The old flag {} is forgotten",
     ("config", "reloaded"): "Reloaded {}",
     ("config", "refused"): "Reload of {} refused, and nothing has changed",
     ("connection", "warning"): "Warning on connection {}",
@@ -30,6 +36,7 @@ _PHRASES = {
 }
 _LEVELS = {
     **dict.fromkeys(["active", "unknown", "down", "bad", "late", "warning"], logging.WARNING),
+    **dict.fromkeys(["withheld", "owed", "reused", "forgotten"], logging.WARNING),
     **dict.fromkeys(["failed", "failing", "refused", "damaged", "stalled", "crashed"], logging.ERROR),
 }
 _PLURALS = {
