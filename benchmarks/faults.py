@@ -1,21 +1,45 @@
-"""The fault campaign at full length, with the default time-outs. It takes about three minutes."""
+"""The fault campaign at full length, with the default time-outs. It takes about a quarter of an hour."""
 
 import asyncio
+import random
 import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
 
-from tests.peers.campaign import FAULTS, campaign
+from tests.peers.campaign import campaign
+from tests.peers.campaign.judge import Verdict
+from tests.peers.campaign.victims import LINK_FAULTS
 
-KINDS = ["opcua"] * 2 + ["tcp"] * 3 + ["rtu"] * 3
+PLANTS = [["opcua", "tcp"], ["tcp", "rtu"], ["rtu", "opcua"]] * 3
+"""Each is an agent with two servers. They mostly wait, so all run at once."""
 LONGEST_RECOVERY = 10.0
 
 
-def main(seed: int = 1) -> None:
+def events_for(rounds: int, seed: int) -> list[str | None]:
+    """A third of the rounds come before any kill, so that a leak has time to show."""
+    rng = random.Random(seed)
+    early = rng.choices([None, "reload"], k=rounds // 3)
+    return [*early, "kill", *rng.choices([None, "reload", "kill"], k=rounds - len(early) - 1)]
+
+
+async def run_all(folder: Path, repeats: int, seed: int) -> Verdict:
+    verdict, faults = Verdict(), LINK_FAULTS * repeats
+    async with asyncio.TaskGroup() as tasks:
+        for number, kinds in enumerate(PLANTS):
+            own, own_seed = folder / str(number), 100 * seed + number
+            own.mkdir()
+            tasks.create_task(
+                campaign(own, kinds, faults, events_for(len(faults), own_seed), verdict, seed=own_seed)
+            )
+            await asyncio.sleep(10)
+    return verdict
+
+
+def main(seed: int = 1, repeats: int = 6) -> None:
     with tempfile.TemporaryDirectory() as folder:
-        verdict = asyncio.run(campaign(Path(folder), KINDS, FAULTS * 4, seed=seed))
+        verdict = asyncio.run(run_all(Path(folder), repeats, seed))
     kinds = ", ".join(f"{count} {fault}" for fault, count in sorted(verdict.faults.items()))
     print(f"{verdict.faults.total()} faults: {kinds}")
     for words, count in [*sorted(verdict.seen.items()), *sorted(verdict.offences.items())]:
@@ -26,8 +50,7 @@ def main(seed: int = 1) -> None:
     for words, count in verdict.before.items():
         print(f"  {words}: {count} before, {verdict.after[words]} after")
     slow = any(max(recoveries)[0] > LONGEST_RECOVERY for recoveries in verdict.recoveries.values())
-    grown = any(verdict.after[key] > count for key, count in verdict.before.items())
-    sys.exit(int(slow or grown or verdict.offences.total() > 0))
+    sys.exit(int(slow or not verdict.after <= verdict.before or verdict.offences.total() > 0))
 
 
 if __name__ == "__main__":

@@ -5,6 +5,8 @@
  *   get TABLE ADDRESS COUNT
  *   play TABLE ADDRESS WIDTH FILE   each read from ADDRESS first gets the file's next WIDTH registers there
  *   clocks COUNT                holding 4k is a float64: 1e9 * (k + 1) + the monotonic clock
+ *   log FILE                    append each write that is stored: the clock, and the request in hexadecimal
+ *   refuse COIL                 answer writes of this coil with exception 4; -1 for none
  *   counts                      the clock, the reads that `play` served, all reads, all writes
  *   delays                      microseconds from each played change of the last register to a write of the last coil
  */
@@ -25,6 +27,8 @@ enum { SIZE = 30000, MOST_DELAYS = 100000, MOST_PLAYED = 1 << 22 };
 static modbus_mapping_t *map;
 static long reads, writes, played, rows, delay_count;
 static int play_function, play_address, play_width, clocks, previous;
+static int refused = -1;
+static FILE *stores;
 static uint16_t recording[MOST_PLAYED];
 static double delays[MOST_DELAYS], replied;
 
@@ -51,6 +55,10 @@ static void command(const char *line) {
         rows = fread(recording, 2, MOST_PLAYED, file) / play_width;
         fclose(file);
         play_function = table == 'h' ? 3 : 4;
+    } else if (sscanf(line, "log %4095[^\n]", path) == 1) {
+        stores = fopen(path, "a");
+    } else if (sscanf(line, "refuse %d", &n) == 1) {
+        refused = n;
     } else if (!strncmp(line, "counts", 6)) {
         printf("%.6f %ld %ld %ld", now(), played, reads, writes);
     } else if (!strncmp(line, "delays", 6)) {
@@ -71,6 +79,14 @@ static int answer(modbus_t *context) {
     int playing = pdu[0] == play_function && (pdu[1] << 8 | pdu[2]) == play_address;
     if (pdu[0] <= 4) reads++;
     else writes++;
+    if (pdu[0] == 5 && (pdu[1] << 8 | pdu[2]) == refused)
+        return modbus_reply_exception(context, request, MODBUS_EXCEPTION_SLAVE_OR_SERVER_FAILURE);
+    if (stores && pdu[0] > 4) {
+        fprintf(stores, "%.6f ", now());
+        for (const uint8_t *byte = pdu; byte < request + length; byte++) fprintf(stores, "%02x", *byte);
+        fputc('\n', stores);
+        fflush(stores);
+    }
     if (pdu[0] == 5 && (pdu[1] << 8 | pdu[2]) == SIZE - 1 && replied && delay_count < MOST_DELAYS) {
         delays[delay_count++] = now() - replied;
         replied = 0;

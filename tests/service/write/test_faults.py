@@ -9,13 +9,18 @@ from tests.peers.campaign import campaign
 
 
 @asynchronous
-async def test_faults_on_each_protocol_spoil_no_value_or_write_and_leak_nothing(tmp_path, monkeypatch):
-    monkeypatch.setattr("offnominal.connections.base.LONGEST_RETRY", 0.2)
-    verdict = await campaign(
-        tmp_path, ["opcua", "tcp", "rtu"], ["killed", "cut", "late", "garbled"], timeout=0.5
+async def test_faults_reloads_and_kills_spoil_no_value_or_write_and_leak_nothing(tmp_path):
+    faults, events = (
+        ["killed", "cut", "late", "garbled", "renumbered"],
+        [None, "reload", None, "reload", "kill"],
     )
-    assert verdict.faults.total() == 12
+    verdict = await campaign(
+        tmp_path, ["opcua", "tcp", "rtu"], faults, events, timeout=0.5, longest_retry=0.2
+    )
+    assert verdict.faults.total() == 16
     assert all(verdict.seen[f"writes over {kind}"] for kind in ("opcua", "tcp", "rtu"))
+    assert verdict.seen["true flags under a beat"]
+    assert verdict.seen["writes of the clock"]
     assert not +verdict.offences
     assert all(verdict.after[key] <= count for key, count in verdict.before.items()), verdict
 
