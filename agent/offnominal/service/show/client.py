@@ -15,6 +15,10 @@ PATIENCE = 15.0
 _LONGEST_ADDRESS = 100
 
 
+class NotRunningError(UserError):
+    """Nothing listens on the control socket."""
+
+
 @contextmanager
 def address_in(folder: Path) -> Iterator[str]:
     """A socket's path may have only about 100 bytes, so a deep folder is reached through a descriptor."""
@@ -38,7 +42,7 @@ def ask(folder: Path, command: str, **arguments: object) -> Any:
             with channel.makefile("rb") as replies:
                 reply = json.loads(replies.readline())
     except (FileNotFoundError, ConnectionRefusedError):
-        raise UserError(f"No agent is running in {folder}, or it is still starting.") from None
+        raise NotRunningError(f"No agent is running in {folder}, or it is still starting.") from None
     except PermissionError:
         raise UserError(f"{folder}: permission denied. Use sudo, or join the agent's group.") from None
     except TimeoutError:

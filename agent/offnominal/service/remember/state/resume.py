@@ -42,6 +42,9 @@ def restore(layout: Layout, saved: Snapshot, downtime: float | None) -> Resumpti
     for key, part in engine.parts.items():
         fingerprint, state = saved.parts.get(key, (None, {}))
         stale = _staleness(downtime, engine.config.top.state.max_age, part.period)
+        if key.startswith("learning:"):
+            # How a plant behaves doesn't age as an estimate of its present state does.
+            stale = ""
         blocks = layout.behind[key][1] if key in layout.behind else ()
         cold_inputs = sorted(name for name in blocks if f"block:{name}" in result.cold)
         if fingerprint is None:
@@ -96,7 +99,7 @@ def carry_over(new: Engine, old: Engine, resumption: Resumption) -> None:
         kind, _, name = key.partition(":")
         if kind == "block":
             kept.update([*config.blocks[name].signals(name), f"while:{name}"])
-        elif kind != "scan":
+        elif kind not in ("scan", "learning"):
             kept.add(name)
     # A hint's fingerprint outlasts changes that make its latest value void.
     kept -= {name for name, hint in config.hints.items() if digest(hint) != digest(before.hints.get(name))}

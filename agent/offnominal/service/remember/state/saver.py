@@ -229,8 +229,11 @@ class StateSaver:
         ]:
             self._tell("resumed", f"{', '.join(kinds)}, {when}")
         for key, reason in found.cold.items():
-            if key in stateful and key in self.layout.behind:
-                self._reporter.tell(Entry("state", key.partition(":")[2], "cold", detail=reason))
+            kind, _, name = key.partition(":")
+            if kind == "block" and f"learning:{name}" in found.resumed:
+                self._reporter.tell(Entry("state", name, "resumed", detail=f"all that {name} has learned"))
+            elif key in stateful and key in self.layout.behind:
+                self._reporter.tell(Entry("state", name, "cold", detail=reason))
 
     def _tell(self, state: str, detail: str) -> None:
         self._reporter.tell(Entry("state", "", state, detail=detail))

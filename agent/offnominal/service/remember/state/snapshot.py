@@ -67,11 +67,7 @@ class Layout:
 
     @cached_property
     def _contents(self) -> bytes:
-        parts = {
-            key: [self.fingerprints[key], {name: [a.dtype.str, a.shape] for name, a in part.state.items()}]
-            for key, part in self.engine.parts.items()
-        }
-        return json.dumps(parts, separators=(",", ":")).encode() + b"\n"
+        return _contents_of(self.view())
 
     def view(self) -> dict[str, tuple[str, State]]:
         """The engine's own arrays, for a successor in the same process."""
@@ -83,11 +79,28 @@ class Layout:
 
     def write(self, path: Path, data: bytes, about: Snapshot) -> None:
         """`data` stands for the parts of `about`."""
-        shelves = {name: asdict(shelf) for name, shelf in about.shelves.items()}
-        head = {"format": FORMAT, "time": about.time, "polled": about.polled}
-        head |= {"shelves": shelves, "carrying": about.carrying, "setpoints": about.setpoints}
-        text = json.dumps(head).encode() + b"\n" + self._contents
-        replace(path, text, data, zlib.crc32(data, zlib.crc32(text)).to_bytes(4))
+        _write(path, about, self._contents, data)
+
+
+def _contents_of(parts: Mapping[str, tuple[str, State]]) -> bytes:
+    listed = {
+        key: [fingerprint, {name: [array.dtype.str, array.shape] for name, array in state.items()}]
+        for key, (fingerprint, state) in parts.items()
+    }
+    return json.dumps(listed, separators=(",", ":")).encode() + b"\n"
+
+
+def _write(path: Path, about: Snapshot, contents: bytes, data: bytes) -> None:
+    shelves = {name: asdict(shelf) for name, shelf in about.shelves.items()}
+    head = {"format": FORMAT, "time": about.time, "polled": about.polled}
+    head |= {"shelves": shelves, "carrying": about.carrying, "setpoints": about.setpoints}
+    text = json.dumps(head).encode() + b"\n" + contents
+    replace(path, text, data, zlib.crc32(data, zlib.crc32(text)).to_bytes(4))
+
+
+def write(path: Path, saved: Snapshot) -> None:
+    data = b"".join(array.tobytes() for _, state in saved.parts.values() for array in state.values())
+    _write(path, saved, _contents_of(saved.parts), data)
 
 
 def read(path: Path) -> Snapshot:
