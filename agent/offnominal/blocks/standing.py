@@ -26,6 +26,12 @@ class AlarmTime:
     def is_standing(self) -> bool:
         return self.share > STANDING_SHARE
 
+    @property
+    def count(self) -> str:
+        return {0: "no false alarm", 1: "1 false alarm"}.get(
+            self.activations, f"{self.activations:,} false alarms"
+        )
+
     def __str__(self) -> str:
         if not self.activations:
             return "in alarm 0 % of the time"

@@ -26,23 +26,30 @@ def fit(
     from offnominal.config.models import folder_of
     from offnominal.findings import Finding, Text
     from offnominal.offline.fit import fit_blocks, save_models
+    from offnominal.offline.progress import lines_when_piped, progress
     from offnominal.offline.report.html import write_report
     from offnominal.offline.report.terminal import show
     from offnominal.offline.samples import Selection
+    from offnominal.offline.trial import alarm_trial
 
     config = configuration(path)
     if not any(block.learns() for block in config.blocks.values()):
         print(f"No block of {path} learns from data, so there is nothing to fit.")
         return
-    result = fit_blocks(config, data, Selection(start, end, tuple(exclude or ())))
-    saved = save_models(config, result)
-
-    sections: dict[str, list[Finding]] = {
-        f"{name} ({config.blocks[name].type})": findings for name, findings in result.findings.items()
-    }
-    notes: list[Finding] = [Text(f"{r.path.name}: {note}") for r in result.recordings for note in r.notes]
-    report = folder_of(config) / "report.html"
-    write_report(report, f"Fit of {path.name}", {**sections, "The data": notes}, result.recordings[0].clock)
+    selection = Selection(start, end, tuple(exclude or ()))
+    with lines_when_piped():
+        result = fit_blocks(config, data, selection)
+        saved = save_models(config, result)
+        sections: dict[str, list[Finding]] = {
+            f"{name} ({config.blocks[name].type})": findings for name, findings in result.findings.items()
+        }
+        if tried := alarm_trial(config, result.models, result.recordings, selection):
+            sections["Alarms"] = tried
+        notes: list[Finding] = [Text(f"{r.path.name}: {note}") for r in result.recordings for note in r.notes]
+        report = folder_of(config) / "report.html"
+        with progress("Drawing the report"):
+            title = f"Fit of {path.name}"
+            write_report(report, title, {**sections, "The data": notes}, result.recordings[0].clock)
     show(notes)
     for heading, findings in sections.items():
         print(f"\n{heading}")

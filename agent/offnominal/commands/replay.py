@@ -18,6 +18,13 @@ def replay(
     out: Annotated[
         Path, typer.Option(metavar="DIR", help="The folder for signals.csv, events.jsonl and report.html.")
     ],
+    accept: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="[BLOCK@]TIME",
+            help="Have an `expected` block, or all of them, take a new normal at this time. Repeatable.",
+        ),
+    ] = None,
 ) -> None:
     """Backtest a configuration on a recording. Nothing is connected."""
     # Collecting while numba and matplotlib load, and at exit, finds nothing and slows a short replay.
@@ -30,6 +37,7 @@ def replay(
     from offnominal.findings import Text
     from offnominal.offline.progress import progress
     from offnominal.offline.replay import outputs
+    from offnominal.offline.replay.accepting import parse_accepts
     from offnominal.offline.replay.backtest import Backtest
     from offnominal.offline.replay.sections import sections
     from offnominal.offline.replay.verdict import summary
@@ -42,7 +50,7 @@ def replay(
     outputs.check_folder(out, [config, data])
     engine = Engine(plant, load_models(plant), joined=True)
     recording = open_for(plant, data, plant.tags)
-    backtest = Backtest(engine, recording)
+    backtest = Backtest(engine, recording, parse_accepts(accept or [], engine, recording))
     with outputs.staged(out) as draft:
         with progress("Replaying") as done:
             backtest.run(draft / outputs.SIGNALS, draft / outputs.EVENTS, done)

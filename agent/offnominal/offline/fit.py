@@ -33,7 +33,7 @@ class Fit:
 
 def fit_blocks(config: Config, paths: Sequence[Path], selection: Selection) -> Fit:
     waiting = [name for name, block in config.blocks.items() if block.learns()]
-    tags = needs(config, waiting)[0]
+    tags, total = needs(config, waiting)[0], len(waiting)
     recordings = [open_for(config, path, tags) for path in dict.fromkeys(paths)]
     if all(recording.dated for recording in recordings):
         recordings.sort(key=lambda recording: recording.start)
@@ -43,7 +43,8 @@ def fit_blocks(config: Config, paths: Sequence[Path], selection: Selection) -> F
         problems = []
         for name, training in collect(config, ready, fit.models, recordings, selection).items():
             try:
-                with progress(f"Fitting {name}"):
+                place = f" ({len(fit.texts) + 1} of {total})" if total > 1 else ""
+                with progress(f"Fitting {name}{place}"):
                     fitted = config.blocks[name].fit(config.context(name, fit.models), training)
                 fit.texts[name] = model_text(config, name, fitted.model, lineage)
             except DataError as error:
@@ -61,9 +62,11 @@ def fit_blocks(config: Config, paths: Sequence[Path], selection: Selection) -> F
 
 
 def _narrowed(config: Config, name: str, selection: Selection) -> str:
-    limits = ["its `while`"] * bool(config.blocks[name].applies) + ["the chosen times"] * (
-        selection != Selection()
-    )
+    limits = []
+    if config.blocks[name].applies:
+        limits.append("its `while`")
+    if selection != Selection():
+        limits.append("the chosen times")
     return f" Only data within {' and '.join(limits)} counts." if limits else ""
 
 

@@ -90,7 +90,7 @@ def needs(config: Config, blocks: Collection[str]) -> tuple[set[str], set[str]]:
     return config.upstream(names_in(f for block in settings for f in (*block.fit_reads(), block.applies)))
 
 
-def _within(times: Floats, stretches: Sequence[tuple[float, float]]) -> Flags:
+def within(times: Floats, stretches: Sequence[tuple[float, float]]) -> Flags:
     return np.asarray(np.any([(times >= start) & (times < end) for start, end in stretches], axis=0))
 
 
@@ -118,7 +118,7 @@ def collect(
         with progress(f"Sampling {recording.path.name}") as done:
             for window in recording.polls(grids(config, tags), done, len(engine.columns)):
                 for times, values in window.values():
-                    values[_within(times, left_out)] = np.nan
+                    values[within(times, left_out)] = np.nan
                 engine.step(window)
         for name, block in engine.blocks.items():
             if isinstance(block, _Tap):

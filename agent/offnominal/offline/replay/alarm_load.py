@@ -42,10 +42,19 @@ class History:
     latest: deque[float] = field(default_factory=lambda: deque(maxlen=CHATTER))
     period: Period | None = None
     """The one that has not ended."""
+    unbroken: float = 0.0
+    """Seconds active since it was last normal. A stop of the plant does not cure a standing alarm."""
+    longest: float = 0.0
 
     def pass_time(self, time: float) -> None:
-        self.seconds[self.state] = self.seconds.get(self.state, 0.0) + max(0.0, time - self.since)
+        passed = max(0.0, time - self.since)
+        self.seconds[self.state] = self.seconds.get(self.state, 0.0) + passed
         self.since = time
+        if self.state == "active":
+            self.unbroken += passed
+            self.longest = max(self.longest, self.unbroken)
+        elif self.state == "normal":
+            self.unbroken = 0.0
 
     def activate(self, period: Period) -> None:
         self.period, self.activations = period, self.activations + 1

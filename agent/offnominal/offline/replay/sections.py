@@ -10,6 +10,8 @@ from offnominal.offline.replay import verdict
 from offnominal.offline.replay.alarm_load import FLOOD, FLOOD_SPAN
 from offnominal.offline.replay.backtest import Backtest, column_of
 from offnominal.offline.replay.conditions import block_limits
+from offnominal.offline.replay.evidence import Comparison
+from offnominal.settings import format_duration
 
 _MOST_ALARMS, _MOST_HINTS, _MOST_OUTPUTS, _MOST_TAGS = 12, 12, 24, 24
 """That are plotted."""
@@ -32,10 +34,14 @@ def sections(backtest: Backtest) -> dict[str, list[Finding]]:
         return rank[behind[name][0]] if name in behind else len(rank)
 
     def trend(name: str, owner: str, limits: Sequence[float] = ()) -> Plot:
-        band = [backtest.trends.band(name, sigmas[name])] if name in sigmas else []
+        series = [backtest.trends.series(name)]
+        if name in backtest.tallies:
+            series = backtest.tallies[name].series(backtest.trends)
+        elif name in sigmas:
+            series.append(backtest.trends.band(name, sigmas[name]))
         return Plot(
             name,
-            [backtest.trends.series(name), *band],
+            series,
             y_label=verdict.unit_of(backtest, name),
             limits=limits,
             spans=backtest.trends.spans(*behind.get(owner, ())),
@@ -45,11 +51,14 @@ def sections(backtest: Backtest) -> dict[str, list[Finding]]:
     limits = {
         name: lines for block in config.blocks for name, lines in block_limits(block, backtest.engine).items()
     }
-    banded = set(sigmas.values())
-    outputs = [name for name in config.block_of if name not in banded]
+    drawn_with_others = {*sigmas.values(), *(comparison.expected for comparison in backtest.comparisons)}
+    outputs = [name for name in config.block_of if name not in drawn_with_others]
     outputs.sort(key=lambda name: (urgency(config.block_of[name]), name not in limits))
     named = _named_in_details(backtest)
     tags = sorted(config.tags, key=lambda tag: (urgency(tag), tag not in named))
+    comparisons = sorted(
+        backtest.comparisons, key=lambda c: (c.expectation.signal not in named, urgency(c.block))
+    )
     return {
         "Summary": verdict.summary(backtest, 1000),
         "Alarms": [
@@ -57,6 +66,10 @@ def sections(backtest: Backtest) -> dict[str, list[Finding]]:
             *(plot for alarm in alarms[:_MOST_ALARMS] for plot in _alarm_plots(backtest, alarm)),
             *_rest(len(alarms), _MOST_ALARMS, "alarms"),
             *([verdict.periods(backtest)] if raised else []),
+        ],
+        "Measured against expected": [
+            *(_comparison(backtest, c, behind.get(c.block, ())) for c in comparisons[:_MOST_OUTPUTS]),
+            *_rest(len(comparisons), _MOST_OUTPUTS, "comparisons"),
         ],
         "Alarm rates": [*verdict.rates(backtest), *_rate_plot(backtest)] if raised else [],
         "Hints": [
@@ -82,7 +95,24 @@ def _named_in_details(backtest: Backtest) -> set[str]:
 
 
 def _rest(number: int, drawn: int, noun: str) -> list[Text]:
-    return [Text(f"{drawn} of {number:,} {noun} are drawn. All are in signals.csv.")] * (number > drawn)
+    if number <= drawn:
+        return []
+    return [Text(f"{drawn} of {number:,} {noun} are drawn. All are in signals.csv.")]
+
+
+def _comparison(backtest: Backtest, comparison: Comparison, alarms: Sequence[str]) -> Plot:
+    signal, trends = comparison.expectation.signal, backtest.trends
+    title = f"{signal} against {comparison.expected}"
+    if trends.rows_each > 1:
+        title += f", as means over {format_duration(trends.rows_each * backtest.period)}"
+    return Plot(
+        title,
+        comparison.series(trends),
+        y_label=verdict.unit_of(backtest, signal),
+        marks=[(accept.time, "accepted") for accept in backtest.accepts if accept.block == comparison.block],
+        spans=trends.spans(*alarms),
+        over_time=True,
+    )
 
 
 def _alarm_plots(backtest: Backtest, alarm: str) -> list[Plot]:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from offnominal.findings import Series
-from offnominal.recordings.live import Floats
+from offnominal_kernels import Floats, Ints
 
 _MOST_STRETCHES, _FEWEST_STRETCHES = 1600, 200
 _CELLS = 2_000_000
@@ -22,10 +22,25 @@ class Trends:
         self._known, self._sum = np.zeros((2, len(columns)))
         self.rows = 0
 
+    def __len__(self) -> int:
+        return len(self._from)
+
+    @property
+    def rows_each(self) -> int:
+        return self._width
+
+    @property
+    def middles(self) -> Floats:
+        """The time of each stretch."""
+        return np.asarray((self._from + self._to) / 2)
+
+    def stretches_of_next(self, rows: int) -> Ints:
+        return (self.rows + np.arange(rows)) // self._width
+
     def add(self, times: Floats, values: Floats) -> None:
         if not len(times):
             return
-        stretch, starts = np.unique((self.rows + np.arange(len(times))) // self._width, return_index=True)
+        stretch, starts = np.unique(self.stretches_of_next(len(times)), return_index=True)
         for extreme, kept, rows in (
             (np.fmin, self._low, values),
             (np.fmax, self._high, values),

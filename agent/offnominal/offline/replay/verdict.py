@@ -3,6 +3,7 @@
 from offnominal.findings import Finding, Table, Text
 from offnominal.offline.replay.alarm_load import FLOOD, FLOOD_SPAN, MOST_LISTED
 from offnominal.offline.replay.backtest import Backtest
+from offnominal.offline.replay.standing import standing_warnings
 from offnominal.recordings.notes import counted, some
 from offnominal.settings import format_duration
 
@@ -24,16 +25,31 @@ def summary(backtest: Backtest, most_alarms: int) -> list[Finding]:
             f"{counted(backtest.trends.rows, 'sample')}, {format_duration(backtest.period)} apart."
         )
     ]
+    for accept in backtest.accepts:
+        findings.append(Text(f"{accept.block} accepted a new normal at {brief(accept.time)}."))
     rows = []
     for name in busiest_first(backtest)[:most_alarms]:
         history = load.histories[name]
         shares = [100 * _share(backtest, name, state) for state in ("active", "unknown", "suppressed")]
         first = None if history.first is None else brief(history.first)
-        rows.append([name, config.alarms[name].priority, history.activations, first, *map(_rounded, shares)])
+        longest = format_duration(history.longest) if history.activations else None
+        rows.append(
+            [name, config.alarms[name].priority, history.activations, first, *map(_rounded, shares), longest]
+        )
     raised = sum(history.activations > 0 for history in load.histories.values())
     title = f"{raised:,} of {counted(len(config.alarms), 'alarm')} became active"
-    title += f" (the first {most_alarms:,} are listed)" * (len(config.alarms) > most_alarms)
-    header = ["alarm", "priority", "activations", "first at", "active %", "unknown %", "suppressed %"]
+    if len(config.alarms) > most_alarms:
+        title += f" (the first {most_alarms:,} are listed)"
+    header = [
+        "alarm",
+        "priority",
+        "activations",
+        "first at",
+        "active %",
+        "unknown %",
+        "suppressed %",
+        "longest",
+    ]
     findings.append(Table(title, header, rows) if rows else Text("The configuration has no alarms."))
     return [*findings, *(Text(warning, warning=True) for warning in _warnings(backtest))]
 
@@ -54,7 +70,9 @@ def _untested(backtest: Backtest, alarm: str) -> bool:
 
 def _warnings(backtest: Backtest) -> list[str]:
     config, load, spacing = backtest.config, backtest.load, backtest.recording.spacing
-    found = list(config.warnings)
+    found = [*config.warnings, *standing_warnings(backtest)]
+    for name, block in backtest.engine.blocks.items():
+        found += [f"{name}: {caution}" for caution in block.cautions()]
     if blind := [alarm for alarm in config.alarms if _untested(backtest, alarm)]:
         found.append(f"Unknown or suppressed for most of the time, and so hardly tested: {some(blind)}.")
     if dark := [tag for tag in config.tags if not backtest.trends.summary(tag)[0]]:
@@ -129,7 +147,9 @@ def periods(backtest: Backtest) -> Table:
 
 
 def _listed(title: str, number: int) -> str:
-    return title + f" (the first of {number:,}; the rest follow from events.jsonl)" * (number > MOST_LISTED)
+    if number > MOST_LISTED:
+        return f"{title} (the first of {number:,}; the rest follow from events.jsonl)"
+    return title
 
 
 def signals(backtest: Backtest) -> Table:

@@ -50,12 +50,9 @@ def _trial(settings: ExpectedSettings, context: Context, whole: Run, estimate: E
     running = np.isfinite(whole.x[estimate.trial_start :]).any(axis=1)
     unjudged = float((np.isnan(outputs[:, k.FAULT]) | (outputs[:, k.OUTSIDE] == 1))[running].mean())
     found = alarm_time(outputs[:, k.SCORE], context.period)
-    count = {0: "No false alarm", 1: "1 false alarm"}.get(
-        found.activations, f"{found.activations} false alarms"
-    )
     texts = [
         Text(
-            f"Fitted on the first 70 % and tried on the rest: {count} in "
+            f"Fitted on the first 70 % and tried on the rest: {found.count} in "
             f"{format_duration(running.sum() * context.period)} of healthy data, {found}; "
             f"unknown or outside what it had learned {percent(unjudged)} of the time."
         )

@@ -42,7 +42,9 @@ class Acceptance:
         try:
             snapshot.write(path, before)
         except OSError as error:
-            raise UserError(f"Nothing is accepted, since it could not be undone: {path}: {error.strerror}.") from None
+            raise UserError(
+                f"Nothing is accepted, since it could not be undone: {path}: {error.strerror}."
+            ) from None
         for old in list(files.values())[: 1 - KEPT]:
             old.unlink(missing_ok=True)
 
