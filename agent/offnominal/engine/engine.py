@@ -134,7 +134,12 @@ class Engine:
             parts[f"scan:{name}"] = Part(fingerprint, periods[name], conditioner.state)
         for name, stage in self._plan.block_stages.items():
             first = config.blocks[name].signals(name)[0]
-            parts[f"block:{name}"] = Part(lineage[first], periods[self.scan_of[first]], stage.state)
+            period, lasting = periods[self.scan_of[first]], self.blocks[name].lasting
+            passing = {key: array for key, array in stage.state.items() if key not in lasting}
+            parts[f"block:{name}"] = Part(lineage[first], period, passing)
+            if lasting:
+                learned = {key: array for key, array in stage.state.items() if key in lasting}
+                parts[f"learning:{name}"] = Part(model_digest(self._models[name]), period, learned)
         for name, (group, row) in self._plan.advice.items():
             period, state = periods[self.scan_of[name]], {"memory": group.memory[row]}
             if alarm := config.alarms.get(name):

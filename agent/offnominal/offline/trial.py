@@ -1,4 +1,4 @@
-"""How the alarms behind fitted blocks fare on the data of the fit, for blocks that set no limit of their own."""
+"""How the alarms behind fitted blocks fare on the data of the fit, where the blocks set no limit."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -61,8 +61,8 @@ def alarm_trial(
         text = f"{name}, on the data of the fit: {found.count}, {found}."
         if found.is_standing:
             text += (
-                " That is a standing alarm. If the plant was healthy, widen its limit or give it a `while`; if "
-                "not, leave that stretch out with --exclude."
+                " That is a standing alarm. If the plant was healthy, widen its limit or give it a `while`; "
+                "if not, leave that stretch out with --exclude."
             )
         findings.append(Text(text, warning=found.is_standing))
     return findings

@@ -1,4 +1,4 @@
-"""`--accept`: blocks take a new normal at given times of a backtest, as `offnominal accept` has them do live."""
+"""`--accept`: blocks take a new normal at given times of a backtest, as with `offnominal accept`."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple

@@ -30,14 +30,14 @@ def _remedy(backtest: Backtest, alarm: str) -> str:
     behind = sorted(config.upstream(config.alarms[alarm].when.names)[1])
     if adaptive := [name for name in behind if name in learners(backtest.engine)]:
         return (
-            f"If the plant had changed for good, as in an overhaul, try --accept {adaptive[0]}@TIME. If it was "
-            "healthy, add what else drives the signal to `given`, or raise its `matters`."
+            f"If the plant had changed for good, as in an overhaul, try --accept {adaptive[0]}@TIME. If it "
+            "was healthy, add what else drives the signal to `given`, or raise its `matters`."
         )
     if fitted := [name for name in behind if config.blocks[name].learns()]:
         return (
-            f"If the plant was healthy, {fitted[0]} takes a load, a season or wear that it was not fitted on for "
-            "a fault. Fit it on data that cover them, or watch the signals with an `expected` block, which "
-            "allows for them and goes on learning (`offnominal init --watch`)."
+            f"If the plant was healthy, {fitted[0]} takes a load, a season or wear that it was not fitted "
+            "on for a fault. Fit it on data that cover them, or watch the signals with an `expected` block, "
+            "which allows for them and goes on learning (`offnominal init --watch`)."
         )
     return (
         "If the plant was healthy, move its limit, or give it a `while` for the states in which it applies."

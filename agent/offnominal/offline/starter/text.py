@@ -6,9 +6,12 @@ import re
 import shlex
 import textwrap
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
+import numpy as np
+
+from offnominal.offline.starter.watching import Roles
 from offnominal.recordings.reader import Recording
 from offnominal.recordings.tables.cells import split_unit
 from offnominal.settings import parse_duration
@@ -33,16 +36,39 @@ def next_commands(config: Path, data: Path) -> list[str]:
     return [f"offnominal fit {name} {healthy}", f"offnominal replay {name} {healthy} --out backtest"]
 
 
-def starter_text(
-    path: Path, recording: Recording, poll: str, objections: Mapping[str, str], settings: Mapping[str, object]
-) -> str:
-    """`objections` says why each column is left out, and `settings` are the keys of `recording:`."""
+def tag_names(columns: Iterable[str]) -> dict[str, str]:
     taken: set[str] = set()
-    names = {column: _free(_name_for(column, at), taken) for at, column in enumerate(objections)}
-    signals = [names[column] for column, objection in objections.items() if not objection]
-    size = math.ceil(len(signals) / math.ceil(len(signals) / _MOST_SIGNALS))
-    groups = [signals[start : start + size] for start in range(0, len(signals), size)]
-    blocks = {_free(f"unit_{i + 1}" if len(groups) > 1 else "unit", taken): g for i, g in enumerate(groups)}
+    return {column: _free(_name_for(column, at), taken) for at, column in enumerate(columns)}
+
+
+def starter_text(
+    path: Path,
+    recording: Recording,
+    poll: str,
+    objections: Mapping[str, str],
+    settings: Mapping[str, object],
+    roles: Roles | None = None,
+) -> str:
+    """`objections` says why each column is left out, and `settings` are the keys of `recording:`.
+
+    With `roles` it has an `expected` block, and otherwise `learned` ones.
+    """
+    names = tag_names(objections)
+    taken = {name.lower() for name in names.values()}
+    if roles:
+        blocks = {_free("unit", taken): _expected(roles, names)}
+        message = "A watched signal is not what it should be in these conditions"
+    else:
+        signals = [names[column] for column, objection in objections.items() if not objection]
+        size = math.ceil(len(signals) / math.ceil(len(signals) / _MOST_SIGNALS))
+        groups = [signals[start : start + size] for start in range(0, len(signals), size)]
+        blocks = {
+            _free(f"unit_{i + 1}" if len(groups) > 1 else "unit", taken): _learned(
+                group, parse_duration(poll)
+            )
+            for i, group in enumerate(groups)
+        }
+        message = "The signals no longer behave as they did when healthy"
 
     lines = [_comment(f"Made from {recording.path.name}. Fit it on healthy data, then backtest it on any:")]
     lines += [_comment(f"  {command}") for command in next_commands(path, recording.path)]
@@ -66,25 +92,43 @@ def starter_text(
         lines.append(
             "  # Cut in the order of the columns. Regroup them so that each block is one piece of plant."
         )
-    for block, group in blocks.items():
-        lines += _block(block, group, parse_duration(poll))
+    for block, keys in blocks.items():
+        lines += [f"  {block}:", *keys]
     lines += ["", "alarms:"]
     for block in blocks:
         lines += [
             f"  {_free(f'{block}_abnormal', taken)}:",
             f"    when: {block}.fault",
-            "    message: The signals no longer behave as they did when healthy",
+            f"    message: {message}",
             "    # write: {to: plc, coil: 0}",
             "    # write_valid: {to: plc, coil: 1}  # true while the alarm can be trusted",
         ]
     return "\n".join(lines) + "\n"
 
 
-def _block(name: str, signals: list[str], poll: float) -> list[str]:
+def _expected(roles: Roles, names: Mapping[str, str]) -> list[str]:
+    given = [names[column] for column in roles.given]
+    listed = f"    given: [{', '.join(given)}]"
+    lines = [
+        "    type: expected  # learns what each watched signal should read, and goes on learning",
+        "    # The conditions. Keep what drives the watched signals, and take out what would share a fault.",
+        *textwrap.wrap(listed, _WIDTH, subsequent_indent=" " * 12, break_long_words=False),
+        "    watch:  # `matters` is the smallest lasting deviation worth an alarm; `direction` is up or down",
+    ]
+    for column, watch in roles.watched.items():
+        keys = []
+        if watch.matters:
+            keys.append(f"matters: {np.format_float_positional(watch.matters, trim='-')}")
+        if watch.direction:
+            keys.append(f"direction: {watch.direction}")
+        lines.append(f"      {names[column]}: {{{', '.join(keys)}}}")
+    return [*lines, f"    # while: {given[0]} > 0  # the plant state in which it applies, such as running"]
+
+
+def _learned(signals: list[str], poll: float) -> list[str]:
     span = "week" if poll <= 300 else "month" if poll <= 3600 else "year"
     listed = f"    signals: [{', '.join(signals)}]"
     return [
-        f"  {name}:",
         "    type: learned  # learns how the signals move together, and scores how far they stray",
         *textwrap.wrap(listed, _WIDTH, subsequent_indent=" " * 14, break_long_words=False),
         f"    false_alarms: 1 / {span}  # sets the limit",
