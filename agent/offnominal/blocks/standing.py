@@ -6,10 +6,10 @@ import numpy as np
 
 from offnominal.settings import format_duration
 from offnominal_kernels import Floats
+from offnominal_kernels.scores import CLEAR
 
 STANDING_SHARE = 0.05
 """Of healthy time. Operators learn to ignore an alarm that is active for more."""
-_CLEAR = 0.5
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ def percent(share: float) -> str:
 def alarm_time(score: Floats, period: float) -> AlarmTime:
     """An alarm lasts from a score of 1 until one under a half, and an unknown spell doesn't end it."""
     size = np.abs(score[np.isfinite(score)])
-    decided = (size >= 1) | (size < _CLEAR)
+    decided = (size >= 1) | (size < CLEAR)
     last_decided = np.maximum.accumulate(np.where(decided, np.arange(len(size)), 0))
     active = size[last_decided] >= 1
     edges = np.flatnonzero(np.diff(active, prepend=False, append=False))

@@ -24,8 +24,6 @@ from offnominal_kernels.expected.tables import (
 )
 from offnominal_kernels.linear import fill
 
-CLEAR = 0.5
-"""The score under which a fault ends."""
 IN_SUCCESSION = 4
 BRIEF_BUCKETS = 7
 

@@ -17,10 +17,14 @@ from offnominal_kernels.linear import add_scaled, dot, fill
 
 
 @step
-def add_row(sums: Sums, features: Floats, z: Floats, value: float, weight: float) -> None:
+def add_row(sums: Sums, features: Floats, value: float, weight: float) -> None:
     for i in range(len(features)):
         add_scaled(sums.products[triangle(i) :], weight * features[i], features[: i + 1])
         sums.moments[i] += weight * value * features[i]
+
+
+@step
+def widen_range(sums: Sums, z: Floats) -> None:
     for j in range(len(z)):
         sums.low[j] = min(sums.low[j], z[j])
         sums.high[j] = max(sums.high[j], z[j])
@@ -51,11 +55,11 @@ def promote(sizes: Ints, learned: Floats, generation: int) -> None:
 def drop_run_up(sizes: Ints, learned: Floats) -> None:
     for generation in (WAITING, NEWEST):
         sums = unpack_sums(sizes, learned, generation)
-        if sums.products[0] > 0:
+        if sums.low[0] < math.inf:
             empty(sums)
 
 
-@step
+@kernel
 def solve(c: Conditions, sums: Sums, weights: Floats) -> None:
     """(ΦᵀΦ + diag(penalty)) weights = Φᵀy, by Cholesky. No pivot can be less than its penalty."""
     count = len(weights)

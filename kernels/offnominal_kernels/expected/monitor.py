@@ -1,12 +1,23 @@
 """Takes each row from the conditions to expected values, a verdict, and what may be learned from it."""
 
 import math
-from typing import NamedTuple
 
 from offnominal_kernels import Floats, Ints, kernel, step
 from offnominal_kernels.expected import tables as t
+from offnominal_kernels.expected.conditions import (
+    MARGIN,
+    ONE_WIDTH,
+    SETTLED,
+    Excess,
+    add_centre,
+    excess_over,
+    follow_conditions,
+    is_believable,
+    miss_conditions,
+    raise_bumps,
+    standardise,
+)
 from offnominal_kernels.expected.evidence import (
-    CLEAR,
     brief_score,
     clipped,
     forget_evidence,
@@ -14,98 +25,25 @@ from offnominal_kernels.expected.evidence import (
     sudden_score,
     weigh,
 )
-from offnominal_kernels.expected.learning import add_row, drop_run_up, promote, shift_level, solve
-from offnominal_kernels.expected.tables import Conditions, Signal, Sums
-from offnominal_kernels.linear import copy, dot, fill
+from offnominal_kernels.expected.learning import (
+    add_row,
+    drop_run_up,
+    promote,
+    shift_level,
+    solve,
+    widen_range,
+)
+from offnominal_kernels.expected.tables import Conditions, Signal, Sums, window_of
+from offnominal_kernels.linear import dot, fill
+from offnominal_kernels.scores import CLEAR
 
 # A row of outputs: these, then the three that follow for each watched signal.
 SCORE, FAULT, OUTSIDE, WORST, UNFAMILIAR, SUMMARY = range(6)
 EXPECTED, DEVIATION, OWN_SCORE, PER_SIGNAL = range(4)
 
-MARGIN = 0.1
-"""Conditions are outside once they leave the learned range by this share of it."""
-FAR, ABSURD = 1.0, 30.0
-"""So many ranges further out, a condition is taken for a bad reading until it lasts, or for good."""
-SETTLED = math.exp(-3)
-"""The doubt that is left three time constants after a start."""
-WARMING_PER_STOPPED = 0.5
-"""A plant is taken to warm up for this share of the time that it stood, up to `WARM_UP`."""
 ADOPTION = 7
 """Windows that it takes to adopt a new normal."""
 LARGEST = 1e100
-
-
-class Excess(NamedTuple):
-    """Of the condition that lies furthest beyond its learned range."""
-
-    ranges: float
-    place: int
-
-
-@step
-def standardise(c: Conditions, given: Floats) -> bool:
-    """Returns whether all conditions are known."""
-    known = True
-    for j in range(len(c.z)):
-        c.z[j] = (given[j] - c.mean[j]) / c.scale[j]
-        known &= not math.isnan(c.z[j])
-    return known
-
-
-@step
-def excess_over(trusted: Sums, z: Floats) -> Excess:
-    worst = Excess(0.0, 0)
-    for j in range(len(z)):
-        beyond = max(trusted.low[j] - z[j], z[j] - trusted.high[j])
-        span = trusted.high[j] - trusted.low[j]
-        if beyond > worst.ranges * span:
-            worst = Excess(beyond / span, j)
-    return worst
-
-
-@step
-def raise_bumps(c: Conditions, centres: Floats, in_use: int) -> float:
-    """Each is exp(−‖z − centre‖² / conditions). Returns the highest."""
-    fill(c.bumps, 0.0)
-    for j in range(len(c.z)):
-        for i in range(in_use):
-            c.bumps[i] += (c.z[j] - centres[j, i]) ** 2
-    highest = 0.0
-    for i in range(in_use):
-        c.bumps[i] = math.exp(-c.bumps[i] / len(c.z))
-        highest = max(highest, c.bumps[i])
-    return highest
-
-
-@step
-def approach(state: Floats, target: Floats, rate: float) -> None:
-    """One sample of a first-order lag."""
-    for i in range(len(state)):
-        state[i] += rate * (target[i] - state[i])
-
-
-@step
-def follow_conditions(c: Conditions, s: Signal) -> None:
-    n = len(c.z)
-    starting = s.present[t.STARTED] == 0
-    for lag in range(len(s.rates)):
-        approach(s.features[1 + lag * n : 1 + (lag + 1) * n], c.z, 1.0 if starting else s.rates[lag])
-    approach(s.features[-t.CENTRES :], c.bumps, 1.0 if starting else s.rates[0])
-    s.present[t.STARTED] = 1.0
-    s.present[t.WARMING] = max(s.present[t.WARMING] - 1, 0.0)
-    s.present[t.DOUBT] -= s.rules[t.SETTLING] * s.present[t.DOUBT]
-
-
-@step
-def miss_conditions(sizes: Ints, s: Signal) -> None:
-    """The plant goes on unseen, so the lags' state grows doubtful as fast as it would settle."""
-    s.present[t.DOUBT] += s.rules[t.SETTLING] * (1 - s.present[t.DOUBT])
-    s.present[t.WARMING] = min(s.present[t.WARMING] + WARMING_PER_STOPPED, sizes[t.WARM_UP] + 1)
-
-
-@step
-def window_of(sizes: Ints) -> int:
-    return int(sizes[t.BUCKETS] * sizes[t.BUCKET])
 
 
 @step
@@ -126,7 +64,7 @@ def is_levelling(s: Signal) -> bool:
     return bool(0 < s.status[t.ADOPTING] <= t.RECENT)
 
 
-@step
+@kernel
 def judge(sizes: Ints, s: Signal, learned: Floats, deviation: float, ordered: Floats) -> None:
     weigh(sizes, s, deviation, ordered)
     if s.status[t.ADOPTING] == 0:
@@ -161,7 +99,7 @@ def relearning_is_due(sizes: Ints, s: Signal, learned: Floats) -> bool:
     return bool(windows * window_of(sizes) >= sizes[t.RELEARN] / 4)
 
 
-@step
+@kernel
 def relearn(sizes: Ints, c: Conditions, s: Signal, learned: Floats, in_use: int) -> None:
     promote(sizes, learned, t.WAITING)
     promote(sizes, learned, t.NEWEST)
@@ -172,10 +110,9 @@ def relearn(sizes: Ints, c: Conditions, s: Signal, learned: Floats, in_use: int)
 
 
 @step
-def learn(sizes: Ints, c: Conditions, s: Signal, learned: Floats, in_use: int, value: float) -> None:
+def learn(sizes: Ints, s: Signal, newest: Sums, in_use: int, value: float) -> None:
     features = s.features[: len(s.features) - t.CENTRES + in_use]
-    weight = sizes[t.STRIDE] / window_of(sizes)
-    add_row(t.unpack_sums(sizes, learned, t.NEWEST), features, c.z, value, weight)
+    add_row(newest, features, value, sizes[t.STRIDE] / window_of(sizes))
 
 
 @step
@@ -183,13 +120,6 @@ def may_learn(sizes: Ints, s: Signal, outside: bool) -> bool:
     if s.status[t.FAULT] or s.present[t.WARMING] > 0 or (is_levelling(s) and not outside):
         return False
     return bool(sizes[t.RELEARN] > 0 or s.status[t.ADOPTING] > 0)
-
-
-@step
-def is_believable(sizes: Ints, tally: Floats, ranges: float) -> bool:
-    """A wild reading must not get into the lags or the learned range."""
-    tally[t.FAR_FOR] = tally[t.FAR_FOR] + 1 if ranges > FAR else 0.0
-    return bool(ranges <= FAR or (ranges <= ABSURD and tally[t.FAR_FOR] > window_of(sizes) / 4))
 
 
 @step
@@ -218,6 +148,38 @@ def publish_summary(sizes: Ints, moving: Floats, learned: Floats, out: Floats) -
         out[WORST] = worst if score >= CLEAR else 0
 
 
+@step
+def find_outside(sizes: Ints, learned: Floats, z: Floats, out: Floats) -> float:
+    """Publishes whether the conditions are outside for any signal, and returns by how many ranges."""
+    furthest = Excess(0.0, 0)
+    for w in range(len(learned)):
+        excess = excess_over(t.unpack_sums(sizes, learned[w], t.TRUSTED), z)
+        if excess.ranges > furthest.ranges and not learned[w, t.FAULT]:
+            furthest = excess
+    out[OUTSIDE] = furthest.ranges > MARGIN
+    out[UNFAMILIAR] = furthest.place + 1 if furthest.ranges > MARGIN else 0
+    return furthest.ranges
+
+
+@step
+def take_sample(sizes: Ints, c: Conditions, s: Signal, learned: Floats, tally: Floats, own: Floats) -> bool:
+    """Judges a known deviation, and returns whether the sample was learned from."""
+    outside = excess_over(t.unpack_sums(sizes, learned, t.TRUSTED), c.z).ranges > MARGIN
+    # A signal in alarm learns no new conditions, so it is judged in all, or it could never clear.
+    if not outside or s.status[t.FAULT]:
+        judge(sizes, s, learned, own[DEVIATION], c.ordered)
+    if not may_learn(sizes, s, outside):
+        return False
+    newest = t.unpack_sums(sizes, learned, t.NEWEST)
+    widen_range(newest, c.z)
+    if tally[t.SINCE_LEARNED] > 0:
+        return False
+    # Where the model only extrapolates, a large deviation is likelier its error than a wild value.
+    bound = 5 * s.rules[t.SUDDEN_LIMIT] if outside else s.rules[t.CLIP]
+    learn(sizes, s, newest, int(tally[t.IN_USE]), own[EXPECTED] + clipped(own[DEVIATION], bound))
+    return True
+
+
 @kernel
 def monitor(
     sizes: Ints,
@@ -240,17 +202,10 @@ def monitor(
         out = y[row]
         fill(out, math.nan)
         in_use = int(tally[t.IN_USE])
-        usable = standardise(c, x[row])
+        usable = standardise(c, x[row]) and is_believable(
+            sizes, tally, find_outside(sizes, learned, c.z, out)
+        )
         nearness = 1.0
-        if usable:
-            furthest = Excess(0.0, 0)
-            for w in range(len(rules)):
-                excess = excess_over(t.unpack_sums(sizes, learned[w], t.TRUSTED), c.z)
-                if excess.ranges > furthest.ranges and not learned[w, t.FAULT]:
-                    furthest = excess
-            out[OUTSIDE] = furthest.ranges > MARGIN
-            out[UNFAMILIAR] = furthest.place + 1 if furthest.ranges > MARGIN else 0
-            usable = is_believable(sizes, tally, furthest.ranges)
         if usable:
             nearness = raise_bumps(c, centres, in_use)
             tally[t.SINCE_LEARNED] = (tally[t.SINCE_LEARNED] + 1) % sizes[t.STRIDE]
@@ -268,35 +223,16 @@ def monitor(
                 miss_conditions(sizes, s)
             if usable and s.present[t.DOUBT] <= SETTLED:
                 own[EXPECTED] = dot(s.weights, s.features)
-                own[DEVIATION] = clipped(x[row, len(c.z) + w] - own[EXPECTED], LARGEST)
-            if not math.isnan(own[DEVIATION]):
-                outside = excess_over(t.unpack_sums(sizes, learned[w], t.TRUSTED), c.z).ranges > MARGIN
-                # A signal in alarm learns no new conditions, so it is judged in all, or it could never clear.
-                if not outside or s.status[t.FAULT]:
-                    judge(sizes, s, learned[w], own[DEVIATION], c.ordered)
-                if tally[t.SINCE_LEARNED] == 0 and may_learn(sizes, s, outside):
-                    bound = 5 * s.rules[t.SUDDEN_LIMIT] if outside else s.rules[t.CLIP]
-                    learn(sizes, c, s, learned[w], in_use, own[EXPECTED] + clipped(own[DEVIATION], bound))
-                    has_learned = True
-                if solved < sizes[t.SOLVES] and relearning_is_due(sizes, s, learned[w]):
-                    relearn(sizes, c, s, learned[w], in_use)
-                    solved += 1
+                measured = x[row, len(c.z) + w]
+                if not math.isnan(measured):
+                    own[DEVIATION] = clipped(measured - own[EXPECTED], LARGEST)
+                    has_learned |= take_sample(sizes, c, s, learned[w], tally, own)
+                    if solved < sizes[t.SOLVES] and relearning_is_due(sizes, s, learned[w]):
+                        relearn(sizes, c, s, learned[w], in_use)
+                        solved += 1
             if s.present[t.UNJUDGED] <= sizes[t.BRIDGE]:
                 own[OWN_SCORE] = s.status[t.SCORE]
 
-        if has_learned and nearness < math.exp(-1) and in_use < t.CENTRES:
-            for j in range(len(c.z)):
-                centres[j, in_use] = c.z[j]
-            tally[t.IN_USE] += 1
+        if has_learned and nearness < ONE_WIDTH and in_use < t.CENTRES:
+            add_centre(centres, tally, c.z)
         publish_summary(sizes, moving, learned, out)
-
-
-@kernel
-def lag_rows(x: Floats, rate: float, state: Floats, picks: Ints, picked: Floats) -> None:
-    """For fitting: take the rows of `x` through a lag, and keep its state at the ascending `picks`."""
-    found = 0
-    for row in range(len(x)):
-        approach(state, x[row], rate)
-        if found < len(picks) and picks[found] == row:
-            copy(picked[found], state)
-            found += 1

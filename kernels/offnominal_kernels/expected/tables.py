@@ -146,3 +146,8 @@ def unpack_sums(sizes: Ints, learned: Floats, generation: int) -> Sums:
         low=learned[low : low + n],
         high=learned[low + n : low + 2 * n],
     )
+
+
+@step
+def window_of(sizes: Ints) -> int:
+    return int(sizes[BUCKETS] * sizes[BUCKET])

@@ -3,13 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
-
+from offnominal.blocks.standing import alarm_time
 from offnominal.errors import DataError, listing
 from offnominal.findings import Text
 from offnominal.settings import format_duration
 from offnominal_kernels import Floats
-from offnominal_kernels.scores import CLEAR
 
 _WILD = 30
 _SPANS = {"s": 1, "min": 60, "h": 3600, "day": 86400, "week": 604800, "month": 2592000, "year": 31536000}
@@ -22,28 +20,34 @@ def format_rate(rate: float) -> str:
 
 def count_alarms(score: Floats) -> int:
     """How often a score reaches 1, having been under the level at which a fault clears."""
-    size = np.abs(score[np.isfinite(score)])
-    decided = size[(size >= 1) | (size < CLEAR)] >= 1
-    return int((np.diff(decided.astype(np.int8), prepend=0) == 1).sum())
+    return alarm_time(score, 1.0).activations
 
 
 def evidence(score: Floats, period: float, rate: float | None) -> Text:
     """The sentence for the report, from a score (1 is the limit) on healthy data not used for fitting."""
     from scipy.special import gammaincinv
 
-    time, alarms = max(int(np.isfinite(score).sum()), 1) * period, count_alarms(score)
+    found = alarm_time(score, period)
+    time, alarms = found.seconds, found.activations
+    seen = f"{found.count.capitalize()} in {format_duration(time)} of healthy data"
+    if found.is_standing:
+        return Text(
+            f"{seen}, but {found}. That is a standing alarm, and its count proves no rate. Exclude what was "
+            "not healthy. If load, weather or wear moved the signals, fit on data that cover them, or use an "
+            "`expected` block, which allows for them (`offnominal init --watch`).",
+            warning=True,
+        )
     # The 95 % upper bound on a Poisson rate: 3 / T after no event.
     proven = float(gammaincinv(alarms + 1, 0.95)) / time
-    seen = f"{alarms or 'No'} false alarm{'s' * (alarms > 1)} in {format_duration(time)} of healthy data"
-    text = f"{seen}. That proves a rate under about {format_rate(proven)} (95 % confidence)"
+    text = f"{seen}, and {found}. That proves a rate under about {format_rate(proven)} (95 % confidence)"
     if rate is None:
         return Text(f"{text}.")
     if proven <= rate:
         return Text(f"{text}, within the {format_rate(rate)} asked for.")
     if alarms and gammaincinv(alarms, 0.05) > rate * time:
         return Text(
-            f"{seen}, which is more than the {format_rate(rate)} asked for. Exclude what was not healthy, "
-            "or fit on data that cover more of normal operation.",
+            f"{seen}, which is more than the {format_rate(rate)} asked for, and {found}. Exclude what was "
+            "not healthy, or fit on data that cover more of normal operation.",
             warning=True,
         )
     return Text(

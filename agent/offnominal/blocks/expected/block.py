@@ -16,23 +16,29 @@ from offnominal_kernels.expected.evidence import forget_evidence
 from offnominal_kernels.expected.learning import drop_run_up, empty
 from offnominal_kernels.expected.monitor import ADOPTION, monitor
 
-LEARNED_PER_WINDOW = 64
-"""Samples closer together than this tell little more, and learning is the dearest part of a step."""
 LONGEST_BRIDGE = 10
 """Samples for which a verdict outlives the last one that could be judged, if that is little of a window."""
 KEPT_BY_ACCEPT = 3.0
 """Windows of data that all earlier learning counts for after `accept`."""
 
 
+def _stride(window: Window) -> int:
+    """Learning is the dearest part of a step, and samples that are close together tell little more.
+
+    So it takes 64 in a window, or every third while that leaves 8.
+    """
+    return max(window.samples // 64, min(window.samples // 8, 3), 1)
+
+
 def _sizes(settings: ExpectedSettings, model: Model, period: float) -> Ints:
-    window: Window = model.window
+    window = model.window
     watched = len(settings.watch)
     sizes = np.zeros(t.SIZES, dtype=np.int64)
     sizes[t.GIVEN] = len(settings.given)
     sizes[t.LAGS] = len(model.timings[0].lags)
     sizes[t.BUCKETS] = window.buckets
     sizes[t.BUCKET] = window.bucket
-    sizes[t.STRIDE] = max(1, window.samples // LEARNED_PER_WINDOW)
+    sizes[t.STRIDE] = _stride(window)
     sizes[t.BRIDGE] = min(LONGEST_BRIDGE, window.samples // 8)
     sizes[t.WARM_UP] = model.warm_up
     sizes[t.MAX_MISSING] = watched // 10 if settings.max_missing is None else settings.max_missing

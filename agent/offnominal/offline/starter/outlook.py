@@ -107,8 +107,8 @@ def shared_faults(
         if followers := [names[column] for column in _followers(watched, roles.given, rows, units)]:
             text = (
                 f"{names[watched]} moves closely with the given {listing(followers, 'and')}. A given signal "
-                f"that would share a fault of {names[watched]} hides that fault. If so, watch it too, or keep "
-                "to causes such as load and weather with --given."
+                f"that would share a fault of {names[watched]} hides that fault. If so, watch it too, or "
+                "keep to causes such as load and weather with --given."
             )
             warnings.append(Text(text, warning=True))
     return warnings

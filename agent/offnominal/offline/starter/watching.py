@@ -56,7 +56,7 @@ def _watch(text: str, names: Mapping[str, str]) -> tuple[str, Watch]:
         matters = math.nan
     if not 0 < matters < math.inf:
         raise UserError(
-            f"--watch {text}: expected the smallest deviation that matters, as a number in the signal's unit, "
+            f"--watch {text}: expected the smallest deviation that matters, as a number in its unit, "
             f"such as {word}=8. With + or - before it, only that direction is watched."
         )
     return _column("--watch", word, names), Watch(matters, _DIRECTIONS.get(size[0]))

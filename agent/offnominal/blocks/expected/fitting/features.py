@@ -7,14 +7,16 @@ import numpy as np
 from offnominal.blocks.calibration.limits import tamed
 from offnominal.blocks.expected.model import Basis, Timing, rate_of, settling_rate
 from offnominal_kernels import Flags, Floats, Ints
-from offnominal_kernels.expected.monitor import SETTLED, lag_rows
+from offnominal_kernels.expected.conditions import SETTLED, lag_rows
 from offnominal_kernels.expected.tables import CENTRES, feature_count
 
 MOST_PICKS = 6000
-"""Rows that are fitted on. More would only repeat them, as a model has about a hundred weights."""
+"""More rows would tell little more, as a model has about a hundred weights."""
 FIRST_CENTRES = 20
 PENALTY = 0.01
 """On the square of each weight, in windows of data."""
+_JUMPS = 50
+_AFTER_A_JUMP = np.array([0, 1, 2, 3, 5, 8, 12, 18, 27, 40, 60, 90])
 _CHUNK = 20_000
 
 
@@ -54,14 +56,23 @@ def believable(given: Floats) -> Flags:
     return np.asarray(np.all([column == tamed(column) for column in given.T], axis=0))
 
 
+def _picks(z: Floats) -> Ints:
+    if len(z) <= MOST_PICKS:
+        return np.arange(len(z))
+    # At random, since even steps could keep time with a cycle of the plant.
+    anywhere = np.random.default_rng(0).choice(len(z), MOST_PICKS, replace=False)
+    # A lag of seconds shows only just after a jump of the conditions, which those would all but miss.
+    sizes = np.abs(np.diff(z, axis=0)).max(axis=1)
+    jumps = 1 + np.argpartition(sizes, -_JUMPS)[-_JUMPS:]
+    after_jumps = (jumps[:, None] + _AFTER_A_JUMP).ravel()
+    return np.union1d(anywhere, after_jumps[after_jumps < len(z)])
+
+
 def sample_of(given: Floats, known: Flags) -> Sample:
     values = given[known]
     mean, scale = values.mean(axis=0), values.std(axis=0)
-    picks = np.arange(len(values))
-    if len(values) > MOST_PICKS:
-        # At random, since even steps could keep time with a cycle of the plant.
-        picks = np.sort(np.random.default_rng(0).choice(len(values), MOST_PICKS, replace=False))
     z = np.ascontiguousarray((values - mean) / scale)
+    picks = _picks(z)
     return Sample(known, z, mean, scale, picks, np.flatnonzero(known)[picks])
 
 

@@ -1,5 +1,6 @@
 """How each watched signal lags its conditions, and how long it takes to settle after a start."""
 
+import math
 from functools import cache
 
 import numpy as np
@@ -11,6 +12,8 @@ from offnominal_kernels import Flags, Floats
 
 GAIN = 0.9
 """A lag is taken only if it brings the error down to this share."""
+NEGLIGIBLE = 0.1
+"""Errors that are this share of the size that matters are not worth a lag."""
 LEAST_SETTLED = 0.3
 """The share of the rows that must be left to judge."""
 
@@ -45,12 +48,19 @@ class TimingSearch:
         errors[rows] = held_out_errors(features, pulled, penalty) + centred - pulled
         return errors
 
-    def _best(self, values: Floats, present: list[float], options: list[list[float]]) -> list[float]:
+    def _best(
+        self, values: Floats, matters: float, present: list[float], options: list[list[float]]
+    ) -> list[float]:
         """Of the options, the one that beats the present lags by most, if any does by enough."""
         usable = np.isfinite(values)
         before = usable & self._settled(3 * max(present))
         baseline = np.abs(self._errors(values, present, before))
-        cap = 10 * robust_sigma(baseline)
+        cap = max(10 * robust_sigma(baseline), 4 * matters)
+
+        def loss(errors: Floats) -> float:
+            """Squared, since it is the rare large error after a change of load that raises an alarm."""
+            return math.sqrt(np.mean(np.minimum(errors, cap) ** 2) + (NEGLIGIBLE * matters) ** 2)
+
         best, least = present, GAIN
         for lags in options:
             rows = usable & self._settled(3 * max(lags))
@@ -58,7 +68,7 @@ class TimingSearch:
                 continue
             errors = np.abs(self._errors(values, lags, rows))
             both = rows & before
-            ratio = np.minimum(errors[both], cap).mean() / np.minimum(baseline[both], cap).mean()
+            ratio = loss(errors[both]) / loss(baseline[both])
             # A longer lag leaves more time unjudged after each gap, which its accuracy has to pay for.
             ratio *= before.sum() / rows.sum()
             if ratio < least:
@@ -84,9 +94,11 @@ class TimingSearch:
         """For a signal's values at the picks. One of its lags is always zero: what acts at once."""
         mostly_lagged = [[lag, 0.0] for lag in self._lags]
         mostly_prompt = [[0.0, lag] for lag in self._lags[::2]]
-        lags = self._best(values, [0.0], [*mostly_lagged, *mostly_prompt])
+        lags = self._best(values, matters, [0.0], [*mostly_lagged, *mostly_prompt])
         if max(lags):
-            lags = self._best(values, lags, [[*lags, lag] for lag in self._lags[::2] if lag not in lags])
+            lags = self._best(
+                values, matters, lags, [[*lags, lag] for lag in self._lags[::2] if lag not in lags]
+            )
         return Timing(lags, self._settle(values, lags, matters))
 
 
