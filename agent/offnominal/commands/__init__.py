@@ -25,6 +25,7 @@ COMMANDS: dict[str, str] = {
     "events": "status",
     "shelve": "status",
     "unshelve": "status",
+    "accept": "accept",
     "forget": "forget",
     "simulate": "simulate",
 }

@@ -13,6 +13,7 @@ from typing import Any
 
 from offnominal.errors import UserError
 from offnominal.service.directory import SOCKET
+from offnominal.service.show.accepting import accept
 from offnominal.service.show.client import PATIENCE, address_in
 from offnominal.service.show.view import view
 from offnominal.service.stop import in_thread
@@ -68,6 +69,9 @@ async def _answer(supervisor: Supervisor, request: Any, writer: asyncio.StreamWr
         writer_of_flags = supervisor.agent.writer
         places = writer_of_flags.forget(str(request["flag"]), user)
         return {"places": places, "saved": await writer_of_flags.saved(SAVING)}
+    if request["command"] == "accept":
+        block, reason = str(request["block"]), str(request["reason"])
+        return await accept(supervisor, block, bool(request["undo"]), user, reason, SAVING)
     shelves, alarm = supervisor.saver.shelves, str(request["alarm"])
     if request["command"] == "shelve":
         shelves.shelve(alarm, float(request["seconds"]), str(request["reason"])[:200], user)
