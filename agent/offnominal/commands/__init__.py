@@ -21,6 +21,7 @@ COMMANDS: dict[str, str] = {
     "trust": "trust",
     "record": "record",
     "run": "run",
+    "compile": "compile",
     "status": "status",
     "events": "status",
     "shelve": "status",

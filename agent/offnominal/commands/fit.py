@@ -1,5 +1,6 @@
 """`offnominal fit`."""
 
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -23,7 +24,8 @@ def fit(
     ] = None,
 ) -> None:
     """Fit every block that learns, from healthy data."""
-    from offnominal.config.models import folder_of
+    from offnominal.compiling import announced
+    from offnominal.config.models import folder_of, require_writable
     from offnominal.findings import Finding, Text
     from offnominal.offline.fit import fit_blocks, save_models
     from offnominal.offline.progress import lines_when_piped, progress
@@ -36,8 +38,9 @@ def fit(
     if not any(block.learns() for block in config.blocks.values()):
         print(f"No block of {path} learns from data, so there is nothing to fit.")
         return
+    require_writable(config)
     selection = Selection(start, end, tuple(exclude or ()))
-    with lines_when_piped():
+    with lines_when_piped(), announced(lambda notice: print(notice, file=sys.stderr)):
         result = fit_blocks(config, data, selection)
         saved = save_models(config, result)
         sections: dict[str, list[Finding]] = {

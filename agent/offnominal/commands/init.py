@@ -20,6 +20,14 @@ def init(
             metavar="FILE", help="The file to write. Default: DATA's name with .yaml, in this folder."
         ),
     ] = None,
+    choices: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--set",
+            metavar="KEY=VALUE",
+            help="A key of `recording:` for an ambiguous file, as in date_order=day-first. Repeatable.",
+        ),
+    ] = None,
     watch: Annotated[
         list[str] | None,
         typer.Option(
@@ -33,14 +41,6 @@ def init(
         typer.Option(
             metavar="SIGNAL,...",
             help="The conditions that drive the watched signals. Default: all other usable columns.",
-        ),
-    ] = None,
-    choices: Annotated[
-        list[str] | None,
-        typer.Option(
-            "--set",
-            metavar="KEY=VALUE",
-            help="A key of `recording:` for an ambiguous file, as in date_order=day-first. Repeatable.",
         ),
     ] = None,
 ) -> None:
