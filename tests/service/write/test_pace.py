@@ -124,6 +124,15 @@ def test_a_flag_that_was_raised_on_both_servers_of_a_pair_is_lowered_on_each(tmp
     assert not drive.guard.duties.begin_saving()
 
 
+def test_a_download_that_hides_every_address_does_not_free_a_heartbeat_on_another_link(tmp_path):
+    drive = Drive(tmp_path)
+    text = drive.text.replace("{drive:", "{dcs: {protocol: modbus, host: 127.0.0.2}, drive:")
+    drive.load(text.replace("to: drive, holding: 3", "to: dcs, holding: 3"))
+    drive.run(3).answers = dict.fromkeys([VALUE, FLAG], Gone("BadNodeIdUnknown"))
+    assert drive.run(20, lambda t: t).guard.misleading()
+    assert not drive.run(20, lambda t: t).guard.misleading()
+
+
 def test_an_old_flag_that_is_gone_is_given_up_only_after_a_download_would_have_ended(tmp_path):
     drive = Drive(tmp_path).run(3)
     drive.load(drive.text.partition("hints:")[0])

@@ -78,6 +78,8 @@ class Guard:
             value = slots.get(value_label(flag.output.label))
             if isinstance(value, ValueSlot):
                 flag.value, value.flag = value, flag
+        for line in self._lines.values():
+            line.has_heartbeat = self.heartbeat is not None and self.heartbeat.line is line
         self.duties.sort_out(addresses, self._line)
         self._regroup()
 
@@ -208,7 +210,7 @@ class Guard:
         elif slot is self.heartbeat and problem:
             # A download may be hiding every address, so none counts as gone until that is seen again.
             for flag in [*self.flags, *self.duties.retired.values()]:
-                flag.times_gone = 0
+                flag.may_exist()
             self._regroup()
 
     def _after_retired(self, retired: RetiredFlag, was_gone: bool, now: float) -> None:

@@ -18,6 +18,8 @@ NUMBER_INTERVAL, TEXT_INTERVAL = 0.1, 1.0
 """The least time between writes of a moving number or a changing text, where the output names none."""
 GONE_AFTER = 3
 """How many times running a server has to say that an address does not exist."""
+GONE_AFTER_ALONE = 30
+"""The same, while nothing shows that the server is not hiding all its addresses, as in a download."""
 AT_ONCE = -math.inf
 
 Latest = Floats | Sequence[float]
@@ -50,6 +52,9 @@ class Line:
     name: str
     connected: bool = False
     server: str = ""
+    has_heartbeat: bool = False
+    confirmed_at: float = AT_ONCE
+    """When a write on it last succeeded."""
 
 
 class Slot(ABC):
@@ -105,6 +110,7 @@ class Slot(ABC):
             self.sent, self.retry_at = None, now + RETRY
         else:
             self.writes += 1
+            self.line.confirmed_at = now
             self.sent, self.sent_at = self.sending, self.tried_at
         self.sending = None
 
@@ -178,15 +184,12 @@ class FlagSlot(Slot):
         """Confirmed as false, and not raised since. That outlasts a lost link, but not a new session."""
         self.value_sent_at = AT_ONCE
         """When its value had last been written, at the flag's last write."""
-        self.times_gone = 0
+        self.gone = False
+        self._times_missing, self._missing_since = 0, AT_ONCE
 
     @property
     def duty(self) -> Duty:
         return Duty(self.flag, self.line.server)
-
-    @property
-    def gone(self) -> bool:
-        return self.times_gone >= GONE_AFTER
 
     @property
     def refresh_at(self) -> float:
@@ -241,7 +244,11 @@ class FlagSlot(Slot):
         super().session_changed()
         if self.line.connected:
             # The server may have come back with old memory, or be another of a pair.
-            self.down, self.times_gone = False, 0
+            self.down = False
+            self.may_exist()
+
+    def may_exist(self) -> None:
+        self.gone, self._times_missing = False, 0
 
     def begin(self, value: Value, now: float) -> None:
         super().begin(value, now)
@@ -253,7 +260,10 @@ class FlagSlot(Slot):
     def end(self, problem: str, now: float) -> None:
         recovered, was_rising = self.problem and not problem, self.sending == 1
         super().end(problem, now)
-        self.times_gone = self.times_gone + 1 if isinstance(problem, Gone) else 0
+        if isinstance(problem, Gone):
+            self._found_missing(now)
+        else:
+            self.may_exist()
         if self.sent == 0:
             self.down = True
         if was_rising:
@@ -261,6 +271,14 @@ class FlagSlot(Slot):
         if recovered and self.value:
             # A PLC that has refused writes for a while may have been restarting.
             self.value.void()
+
+    def _found_missing(self, now: float) -> None:
+        if not self._times_missing:
+            self._missing_since = now
+        self._times_missing += 1
+        # A heartbeat on the same server is its own test: in a download it would fail too.
+        others_exist = self.line.has_heartbeat or self.line.confirmed_at > self._missing_since
+        self.gone = self._times_missing >= (GONE_AFTER if others_exist else GONE_AFTER_ALONE)
 
 
 class TextSlot(Slot):
