@@ -13,8 +13,10 @@ from offnominal.recordings.tables.columns import Column
 from offnominal.recordings.tables.headings import (
     AXIS_WORDS,
     EVENT_HINTS,
+    MACHINE_HINTS,
     MILLISECOND_WORDS,
     SHORT_TIME_WORDS,
+    TAG_WORDS,
     TIME_HINTS,
     TIME_WORDS,
 )
@@ -36,7 +38,7 @@ def find_times(columns: list[Column], given: Given, notes: Notes) -> list[Time]:
     # Under a title such as `Date`, a date that never changes says when the run was made.
     if written and not (running and all(_is_aside(time) for time in written)):
         return written
-    if paired := _numeric_pairs(columns):
+    if paired := _numeric_pairs(columns) or _several_clocks(columns, given):
         return [[column] for column in paired]
     if named:
         return [[min(named, key=lambda column: (column not in running, given.wants(column)))]]
@@ -112,6 +114,16 @@ def _numeric_pairs(columns: list[Column]) -> list[Column]:
     return times if timed == times or (alike and any(column.name for column in columns)) else []
 
 
+def _several_clocks(columns: list[Column], given: Given) -> list[Column]:
+    """Numeric times with other columns between them: all since 1970, or all called the same."""
+    clocks = [c for c in columns if c.hints_at(TIME_HINTS) and not given.wants(c) and c.rises()]
+    alike = len({re.sub(r" ?\d+$", "", words_of(column.name)) for column in clocks}) == 1
+    if not alike:
+        clocks = [column for column in clocks if all(map(epoch_unit, column.numbers))]
+    apart = all(after.at - before.at > 1 for before, after in pairwise(clocks))
+    return clocks if len(clocks) > 1 and apart else []
+
+
 def _is_numeric_clock(column: Column, columns: list[Column]) -> bool:
     at_edge = column in (columns[0], columns[-1])
     if not (at_edge or column.is_called(AXIS_WORDS) or column.hints_at(TIME_HINTS)) or not column.rises():
@@ -144,18 +156,25 @@ def moments_in(time: Time) -> int:
     return len(set(zip(*(column.cells for column in time), strict=True)))
 
 
+def _says_whose(column: Column) -> bool:
+    named = column.is_called(TAG_WORDS) or column.hints_at(MACHINE_HINTS)
+    return column.may_label() and (column.kind == Kind.TEXT or named)
+
+
 def best_time(times: list[Time], others: list[Column], given: Given) -> Time:
     """Of several ways to tell one row's time, the one that leaves least in doubt."""
     if not times:
         return []
-    most = max(map(moments_in, times))
+    # Rows of several tags or machines share their times, which is no sign that a clock stands still.
+    labels = [column for column in others if len(times) > 1 and _says_whose(column)]
+    most = max(moments_in([*time, *labels]) for time in times)
 
     def merit(time: Time) -> tuple[bool, ...]:
         first = time[0]
         zoned = "utc" in words_of(first.name) or re.search(
             r":\d\d.*(Z|[-+]\d\d:?\d\d)$", "".join(first.sample[:1])
         )
-        moves = moments_in(time) * 2 > most
+        moves = moments_in([*time, *labels]) * 2 > most and moments_in(time) > 1
         own = not first.hints_at(EVENT_HINTS)
         return moves, first.kind == Kind.DATE, own, bool(zoned), first.is_called(TIME_WORDS)
 

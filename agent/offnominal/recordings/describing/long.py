@@ -58,7 +58,7 @@ def find_long(times: list[Time], rest: list[Column], given: Given) -> Layout | N
 
     signal = Signal("", values[0], spares=values[1:])
     others = [column for column in others if column is not tag and column not in values]
-    layout = Layout("long", [Group(best_time(times, others, given), [signal])], tag=tag)
+    layout = Layout("long", [Group(best_time(times, [tag, *others], given), [signal])], tag=tag)
     units = given.units or [column for column in others if UNITS_LABEL.fullmatch(words_of(column.name))]
     layout.unit = next((column for column in units if column.kind != Kind.NUMBER or given.units), None)
     beside = [

@@ -34,8 +34,7 @@ def label_columns(description: Description, settings: RecordingSettings) -> list
     return [
         column
         for column in columns
-        if (column.distinct * 2 <= len(column.sample) or column.hints_at(MACHINE_HINTS))
-        and (column.kind == Kind.TEXT or column.is_whole())
+        if (column.may_label() or (column.hints_at(MACHINE_HINTS) and _names_things(column)))
         and not all(cell.lower() in STATES for cell in column.sample)
     ]
 
@@ -106,8 +105,8 @@ def _parting_rows_of_one_time(
     chosen: list[Column] = []
     left = at_first = repeats([])
     for candidates in ([c for c in labels if _is_sure(c)], labels):
-        while candidates and left > at_first / 10:
-            fewest = {column: repeats([*chosen, column]) for column in candidates}
+        while left > at_first / 10 and (unused := [c for c in candidates if c not in chosen]):
+            fewest = {column: repeats([*chosen, column]) for column in unused}
             best = min(fewest, key=fewest.__getitem__)
             if fewest[best] > 0.9 * left:
                 break

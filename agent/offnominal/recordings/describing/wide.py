@@ -78,6 +78,7 @@ def _qualities(columns: list[Column], owners: dict[Column, Column | None], given
     """`Status` or `Quality` may also be a signal, so the entries must agree with the heading."""
     listed = given.settings.good_quality is not None
     free = [c for c in columns if c not in given.values and not (given.wants(c) and c.kind == Kind.NUMBER)]
+    one_value = sum(column.is_called(VALUE_WORDS) for column in columns) == 1
     found = []
     for column in free:
         named = listed or any(re.search("qual|validity", heading) for heading in column.headings)
@@ -89,6 +90,9 @@ def _qualities(columns: list[Column], owners: dict[Column, Column | None], given
                 column.kind == Kind.TEXT or column.hints_at(QUALITY_HINTS)
             )
             if by_heading or by_entries or (is_flag(column) and column.sample):
+                found.append(column)
+        elif one_value and column.sample and (is_flag(column) or holds_qualities(column)):
+            if not column.is_called(VALUE_WORDS):
                 found.append(column)
         elif column.is_called(QUALITY_WORDS) or re.fullmatch(r"(quality|status) ?\d+", words_of(column.name)):
             alone = len(columns) == 2 or sum(other.headings == column.headings for other in columns) > 1

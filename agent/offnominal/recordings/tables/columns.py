@@ -65,6 +65,10 @@ class Column:
     def is_whole(self) -> bool:
         return self.kind == Kind.NUMBER and all(map(float.is_integer, loose_numbers(set(self.sample))))
 
+    def may_label(self) -> bool:
+        """Whether it holds words or whole numbers that come again and again."""
+        return self.distinct * 2 <= len(self.sample) and (self.kind == Kind.TEXT or self.is_whole())
+
     def counts_rows(self) -> bool:
         return self.distinct == len(self.sample) > 2 and self.kind == Kind.NUMBER and set(self.steps) == {1}
 

@@ -65,7 +65,10 @@ def find_header(source: Source, wanted: Sequence[str], settings: RecordingSettin
     else:
         # Spaces also part the words of a title, so there only a row of the table's length can be its header.
         rivals = [row if source.separator != " " or len(row) == filled else [] for row in above]
-        names_rows = _names_rows(rivals, profile, wanted)
+        # A long file may list its tags above the table, and that line is no header.
+        texts = [at for at, kind in enumerate(profile) if kind == Kind.TEXT]
+        tags = {head[i][at] for i in rows for at in texts if at < len(head[i])}
+        names_rows = _names_rows(rivals, profile, set(map(key_of, wanted)) - set(map(key_of, tags)))
     names = _joined([above[i] for i in names_rows])
     _check_names(names, filled, profile, source.lines[rows[0]])
     width = max(filled, _filled(names))
@@ -236,8 +239,8 @@ def _units_row(above: list[Row], names_rows: list[int], near: list[int], filled:
 class _Merit(NamedTuple):
     """Of a row as the row of names. The earlier reason outranks the later."""
 
-    heads_long_table: bool
     wanted_names: int
+    heads_long_table: bool
     labelled_as_names: bool
     names_of_its_own: float
     names_the_time: bool
@@ -245,16 +248,17 @@ class _Merit(NamedTuple):
     adjoins_the_data: bool
 
 
-def _names_rows(above: list[Row], profile: list[Kind], wanted: Sequence[str]) -> list[int]:
+def _names_rows(above: list[Row], profile: list[Kind], keys: set[str]) -> list[int]:
     """The row with the wanted names; else the one that best tells the columns apart."""
     places = [at for at, kind in enumerate(profile) if kind not in (*TIME_KINDS, Kind.EMPTY)]
     if sum(kind in TIME_KINDS for kind in profile) > 1:
         # The name of a pair may stand above its time.
         places += [at for at in range(len(profile) - 1) if profile[at] in TIME_KINDS and at + 1 in places]
-    keys = {key_of(name) for name in wanted}
     merits = {i: _merit(above, i, places, keys) for i in range(len(above)) if _may_name(above, i, profile)}
     if not merits:
         return []
+    if any(merit.names_the_time and merit.names_of_its_own >= len(places) for merit in merits.values()):
+        merits = {i: merit._replace(labelled_as_names=False) for i, merit in merits.items()}
     best = max(merits, key=merits.__getitem__)
     names = [_padded(above[best], len(profile))[at] for at in places]
     if merits[best].labelled_as_names and len(set(names)) < len(names) and not any("#" in k for k in keys):
