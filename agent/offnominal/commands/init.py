@@ -2,14 +2,11 @@
 
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from offnominal.errors import DataError, UserError
-
-if TYPE_CHECKING:
-    from offnominal.recordings.settings import RecordingSettings
 
 
 def init(
@@ -48,6 +45,7 @@ def init(
     from offnominal.findings import Text
     from offnominal.offline.progress import progress
     from offnominal.offline.report.terminal import show
+    from offnominal.offline.starter.form import parse_choices, refuse_idle_choices, role_lines
     from offnominal.offline.starter.outlook import shared_faults, thinned, will_not_last
     from offnominal.offline.starter.survey import choose_poll, objections
     from offnominal.offline.starter.text import next_commands, starter_text, tag_names
@@ -61,7 +59,7 @@ def init(
         raise UserError(f"{out} exists already. Remove it, or name another file with --out.")
     if given and not watch:
         raise UserError("--given names the conditions of watched signals. Name those with --watch.")
-    chosen, settings = _settings(choices or [])
+    chosen, settings = parse_choices(choices or [])
     try:
         with progress(f"Reading {data.name}") as done:
             recording = open_recording(data, settings, done=done)
@@ -71,6 +69,7 @@ def init(
     except DataError as error:
         key = re.search(r"recording(?:\.|: \{)([a-z_]+)", str(error).removeprefix(str(data)))
         raise DataError(f"{error} For init, add --set {key[1]}=VALUE." if key else str(error)) from None
+    refuse_idle_choices(recording)
 
     names = tag_names(reasons)
     roles = roles_of(watch, given or [], names, reasons) if watch else None
@@ -91,25 +90,9 @@ def init(
     out.parent.mkdir(parents=True, exist_ok=True)
     with out.open("x", encoding="utf-8") as file:
         file.write(text)
-    lines = [*recording.notes, *([f"Commented out: {why}."] if left_out else [])]
+    lines = [*recording.notes, *role_lines(recording)]
+    if left_out:
+        lines.append(f"Commented out: {why}.")
     wrote = f"Wrote {out}, with {counted(len(reasons) - len(left_out), 'tag')} polled at {poll}. Next:"
     commands = [Text(f"  {command}") for command in next_commands(out, data)]
     show([*map(Text, lines), *outlook, Text(wrote), *commands])
-
-
-def _settings(choices: list[str]) -> tuple[dict[str, object], "RecordingSettings"]:
-    from pydantic import ValidationError
-
-    from offnominal.recordings.settings import RecordingSettings
-    from offnominal.settings.base import mistakes_in
-
-    chosen: dict[str, object] = {}
-    for choice in choices:
-        key, equals, value = (part.strip() for part in choice.removeprefix("recording.").partition("="))
-        if not equals:
-            raise UserError(f"--set {choice}: expected KEY=VALUE, as in date_order=day-first.")
-        chosen[key] = [v.strip() for v in value.strip("[]").split(",")] if key == "good_quality" else value
-    try:
-        return chosen, RecordingSettings.model_validate(chosen)
-    except ValidationError as error:
-        raise UserError("\n".join(f"--set {m.path[0]}: {m.message}" for m in mistakes_in(error))) from None

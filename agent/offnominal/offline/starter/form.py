@@ -36,7 +36,7 @@ def parse_choices(choices: list[str]) -> tuple[dict[str, object], RecordingSetti
 def _value(key: str, text: str) -> object:
     """Lists and mappings are written as in YAML, and a list may do without its brackets."""
     if key == "good_quality":
-        return [entry.strip() for entry in text.strip("[]").split(",")]
+        return [entry.strip(" '\"") for entry in text.strip("[]").split(",")]
     if text[:1] + text[-1:] in ("[]", "{}") and key in (*_LISTS, "time_column", "cell_units"):
         try:
             return yaml.read(text)[0]

@@ -8,6 +8,7 @@ from offnominal.recordings.live import Floats
 from offnominal.recordings.notes import Done, counted
 from offnominal.recordings.reader import Grid, Recording
 from offnominal.recordings.tables.cells import words_of
+from offnominal.settings import format_duration
 
 _UNITS = {"d": 86400.0, "h": 3600.0, "min": 60.0, "s": 1.0, "ms": 1e-3}
 _ROUND = {
@@ -22,6 +23,7 @@ _ROUND = {
     for number in numbers
 }
 _LABEL = re.compile(r"\b(anomaly|label|class|fault|faulty|failure|changepoint|batch|lot|recipe|run|id)\b")
+_MOST_POLLS = 10_000_000
 _FEW_VALUES = 4
 _FEW_CHANGES = 10
 _LEAST_KNOWN = 0.7
@@ -33,7 +35,8 @@ def choose_poll(recording: Recording) -> str:
         return "1 s"
     if not recording.even:
         # Values stored by exception come in bursts, and a burst says little about the rest.
-        spacing = max(spacing, (recording.end - recording.start) / recording.rows / 10)
+        spacing = max(spacing, recording.busy_time / recording.rows / 10)
+        spacing = max(spacing, (recording.end - recording.start) / _MOST_POLLS)
     nearest = min(_ROUND, key=lambda text: abs(np.log(_ROUND[text] / spacing)))
     if not recording.even or abs(_ROUND[nearest] / spacing - 1) < 0.01 or not 1e-3 < spacing < _UNITS["d"]:
         return nearest
@@ -89,4 +92,8 @@ def objections(recording: Recording, poll: float, done: Done) -> dict[str, str]:
     habits = _Habits(len(columns))
     for window in recording.polls({"main": Grid(poll, columns, [None] * len(columns))}, done):
         habits.add(window["main"][1])
-    return {name: habits.objection(at, name) for at, name in enumerate(columns)}
+    found = {name: habits.objection(at, name) for at, name in enumerate(columns)}
+    for at, name in enumerate(columns):
+        if not habits.rises[at] + habits.falls[at] and recording.varies(name):
+            found[name] = f"changes only between polls that are {format_duration(poll)} apart"
+    return found

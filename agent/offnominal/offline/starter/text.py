@@ -1,6 +1,5 @@
 """The starter configuration, as commented YAML."""
 
-import json
 import math
 import re
 import shlex
@@ -11,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from offnominal.offline.starter.form import as_yaml, recording_section
 from offnominal.offline.starter.watching import Roles
 from offnominal.recordings.reader import Recording
 from offnominal.recordings.tables.cells import split_unit
@@ -74,8 +74,7 @@ def starter_text(
     lines += [_comment(f"  {command}") for command in next_commands(path, recording.path)]
     lines += ["version: 1", "mode: shadow  # computes and logs; only `live` writes to the plant", ""]
     lines.append(_CONNECTIONS)
-    if settings:
-        lines += ["recording:", *(f"  {key}: {_quoted(value)}" for key, value in settings.items()), ""]
+    lines += recording_section(recording, settings)
     why = "from the rows' spacing" if recording.spacing else "a guess: set it to the time between two rows"
     lines += [
         "scans:",
@@ -84,8 +83,8 @@ def starter_text(
     ]
     lines.append("tags:  # a value outside a tag's `range: [low, high]` is unknown")
     for column, objection in objections.items():
-        unit = f", unit: {_quoted(recording.units[column])}" if recording.units[column] else ""
-        entry = f"{names[column]}: {{column: {_quoted(column)}{unit}}}"
+        unit = f", unit: {as_yaml(recording.units[column])}" if recording.units[column] else ""
+        entry = f"{names[column]}: {{column: {as_yaml(column)}{unit}}}"
         lines.append(f"  # {entry}  # {objection}" if objection else f"  {entry}")
     lines += ["", "blocks:"]
     if len(blocks) > 1:
@@ -156,11 +155,6 @@ def _free(wish: str, taken: set[str]) -> str:
         name = f"{wish}_{number}"
     taken.add(name.lower())
     return name
-
-
-def _quoted(value: object) -> str:
-    text = json.dumps(value, ensure_ascii=False)
-    return "".join(c if c.isprintable() else f"\\U{ord(c):08x}" for c in text)
 
 
 def _comment(text: str) -> str:
