@@ -1,8 +1,14 @@
-"""An advisor's two problems for each sample: where the plant should settle, and how to move it there."""
+"""An advisor's two problems for each sample: where the plant should settle, and how to move it there.
+
+The first problem's variables are the states, the moves, and a slack for each target that has limits.
+The tape's memory begins with the variables that a search is trying, then their steady values, then the row
+of `x`, then what the advisor carries from sample to sample.
+"""
 
 import math
+from typing import NamedTuple
 
-from offnominal_kernels import Floats, Ints, kernel
+from offnominal_kernels import Floats, Ints, kernel, step
 from offnominal_kernels.least_squares import (
     ANCHOR,
     HIGH,
@@ -16,83 +22,272 @@ from offnominal_kernels.least_squares import (
     WEIGHT,
     solve,
 )
-from offnominal_kernels.tape import END, FIRST, RESULTS, Code, run
+from offnominal_kernels.linear import copy, fill, first_unknown
+from offnominal_kernels.tape import RESULTS, Code, Program, evaluate
 
 # The sections of the tape.
-SETUP, STEADY, LAW = range(3)
-# `sizes`.
-STATES, MOVES, TARGETS, LAW_ROWS, NEEDS_STEADY = range(5)
+SETUP, STEADY, LAW, CORRECT, NOW = range(5)
+# `sizes`, which goes on with the misfit behind each shortfall, and the variable behind each flag of a limit.
+STEERED, STATES, MOVES, VARIABLES, MISFITS, TARGETS, LAW_ROWS, NEEDS_STEADY = range(8)
+NEEDED, COLUMNS, CORRECTIONS, SIZES = range(8, 12)
 # The output `status`.
-FINE, UNREACHABLE, SINGULAR, NO_SOLUTION, BAD_MODEL, BAD_BOUNDS = range(6)
-# `memory`, which goes on with the last steady state.
+FINE, UNREACHABLE, SINGULAR, NO_SOLUTION, BAD_MODEL, BAD_BOUNDS, HUNTING = range(7)
+# `memory`, which goes on with the last steady values of the steered states and the moves.
 SHOWN, HELD, WARM = range(3)
+# A move's row of `swings`.
+SIDE, CROSSINGS, SINCE, APPLIED, SWING = range(5)
 
 SETTLING = 10
 """The samples for which a better status, or an unreachable target, must last before `status` shows it."""
 PREFERRED, INDIFFERENT = 1e-2, 1e-4
 """What a variable's whole range weighs against one tolerance of a target, with and without a preference."""
+NEAR_BOUND, LONGEST_CROSSING, HUNTING_CROSSINGS = 0.1, 20, 8
+"""A move hunts once it has gone from near one bound to near the other so often in a row, each time within so
+many samples, with the plant following it."""
+
+
+class Advisor(NamedTuple):
+    code: Code
+    spans: Ints
+    v: Floats
+    sizes: Ints
+    memory: Floats
+    swings: Floats
+    carried: Floats
+    """The corrections that keep it free of offset, then the last estimates of the corrected states."""
+    box: Floats
+    work: Floats
+
+
+class Setup(NamedTuple):
+    """The results of the section SETUP."""
+
+    boxes: Floats
+    """The solver's rows LOW to WEIGHT, one after another."""
+    units: Floats
+    """For each misfit, what it is in the target's own unit."""
+    allowed: Floats
+    """And how large it may be."""
+    applied: Floats
+    """The moves that are in force."""
+
+
+class Advice(NamedTuple):
+    """One row of the outputs."""
+
+    moves: Floats
+    steady: Floats
+    binding: Floats
+    shortfalls: Floats
+    limits: Floats
+    reachable: Floats
+    """A single value. The status follows it."""
+
+
+@step
+def tape_of(a: Advisor) -> Program:
+    return Program(a.code, a.spans, a.v)
+
+
+@step
+def setup_of(a: Advisor) -> Setup:
+    boxes = a.spans[SETUP, RESULTS]
+    units = boxes + (WEIGHT + 1) * a.sizes[VARIABLES]
+    allowed = units + a.sizes[MISFITS]
+    applied = allowed + a.sizes[MISFITS]
+    end = applied + a.sizes[MOVES]
+    return Setup(a.v[boxes:units], a.v[units:allowed], a.v[allowed:applied], a.v[applied:end])
+
+
+@step
+def advice_of(a: Advisor, y: Floats) -> Advice:
+    q = a.sizes[MOVES]
+    limits = 3 * q + a.sizes[TARGETS]
+    return Advice(y[:q], y[q : 2 * q], y[2 * q : 3 * q], y[3 * q : limits], y[limits:-2], y[-2:-1])
+
+
+@step
+def first_carried(a: Advisor) -> int:
+    """Its place in the tape's memory."""
+    return int(2 * a.sizes[VARIABLES] + a.sizes[COLUMNS])
+
+
+@step
+def has_failed(status: float) -> bool:
+    return SINGULAR <= status <= BAD_BOUNDS
+
+
+@step
+def _failure(outcome: int) -> int:
+    if outcome == ILL_CONDITIONED:
+        return SINGULAR
+    return BAD_MODEL if outcome == UNDEFINED else NO_SOLUTION
 
 
 @kernel
-def _advise(
-    code: Code, spans: Ints, v: Floats, sizes: Ints, memory: Floats, box: Floats, work: Floats, y: Floats
-) -> int:
-    """Fill what can be known of one row, whose inputs are in `v`, and return its status."""
-    n, q, targets = sizes[STATES], sizes[MOVES], sizes[TARGETS]
-    count, at = n + q, spans[SETUP, RESULTS]
-    run(code, spans[SETUP, FIRST], spans[SETUP, END], v)
-    for j in range(count):
-        for k in range(WEIGHT + 1):
-            box[k, j] = v[at + k * count + j]
-        if not (box[LOW, j] <= box[HIGH, j] and 0 < box[SCALE, j] < math.inf):
-            return BAD_BOUNDS
+def take_row(a: Advisor, x: Floats, y: Floats) -> bool:
+    """Hand a row to the tape and update the corrections. Returns whether all that it needs is known."""
+    fill(y, math.nan)
+    copy(a.v[2 * a.sizes[VARIABLES] :], x[: a.sizes[COLUMNS]])
+    corrections = a.sizes[CORRECTIONS]
+    if first_unknown(x[: a.sizes[NEEDED]]) >= 0:
+        fill(a.carried[corrections:], math.nan)
+        return False
+    if corrections:
+        copy(a.v[first_carried(a) :], a.carried)
+        evaluate(tape_of(a), CORRECT)
+        updated = a.v[a.spans[CORRECT, RESULTS] :]
+        for i in range(len(a.carried)):
+            if math.isfinite(updated[i]):
+                a.carried[i] = updated[i]
+        copy(a.v[first_carried(a) :], a.carried)
+    return True
 
-    # The last solution only shortens the search. Should it mislead, the search starts again from the plant.
-    outcome = UNDEFINED
-    for attempt in range(0 if memory[WARM] == memory[WARM] else 1, 2):
-        for j in range(count):
-            v[j] = box[ANCHOR, j] if attempt else memory[WARM + j]
-        outcome = solve(code, spans[STEADY], v, n, count, targets, box, work)
-        if outcome == SOLVED:
+
+@step
+def _fill_box(a: Advisor) -> bool:
+    """Returns whether the bounds make sense."""
+    evaluate(tape_of(a), SETUP)
+    count, boxes = a.sizes[VARIABLES], setup_of(a).boxes
+    for part in range(WEIGHT + 1):
+        copy(a.box[part], boxes[part * count : (part + 1) * count])
+    sound = True
+    for j in range(count):
+        sound &= a.box[LOW, j] <= a.box[HIGH, j] and 0 < a.box[SCALE, j] < math.inf
+    return sound
+
+
+@step
+def _search(a: Advisor) -> int:
+    """The last solution only shortens the search. Should it mislead, it starts again from the plant."""
+    steered, n, count = a.sizes[STEERED], a.sizes[STATES], a.sizes[VARIABLES]
+    last_states, last_moves = a.memory[WARM : WARM + steered], a.memory[WARM + steered :]
+    warm = not math.isnan(a.memory[WARM])
+    while True:
+        copy(a.v, a.box[ANCHOR, :count])
+        if warm:
+            copy(a.v, last_states)
+            copy(a.v[n:], last_moves)
+        outcome = solve(a.code, a.spans[STEADY], a.v, n, count, a.sizes[MISFITS], a.box, a.work)
+        if outcome == SOLVED or not warm:
             break
-    for j in range(count):
-        memory[WARM + j] = v[j] if outcome == SOLVED else math.nan
-    settled = outcome <= INFEASIBLE
-    if outcome == ILL_CONDITIONED:
-        return SINGULAR
-    if not settled and sizes[NEEDS_STEADY]:
-        return BAD_MODEL if outcome == UNDEFINED else NO_SOLUTION
+        warm = False
+    if outcome == SOLVED:
+        copy(last_states, a.v[:steered])
+        copy(last_moves, a.v[n : n + len(last_moves)])
+    else:
+        fill(a.memory[WARM:], math.nan)
+    return outcome
 
-    reachable = outcome == SOLVED
-    for i in range(targets if settled else 0):
-        error = v[spans[STEADY, RESULTS] + n + i]
-        y[3 * q + i] = error * v[at + (WEIGHT + 1) * count + i]
-        reachable &= abs(error) <= 1
-    y[3 * q + targets] = reachable
-    for j in range(q if settled else 0):
-        y[q + j] = v[n + j]
-        pull = 0.0 if reachable else box[PULL, n + j]
-        at_high, at_low = v[n + j] == box[HIGH, n + j], v[n + j] == box[LOW, n + j]
-        y[2 * q + j] = 1.0 if pull > PREFERRED and at_high else -1.0 if pull < -PREFERRED and at_low else 0.0
 
-    for j in range(count):
-        v[count + j] = v[j] if settled else box[ANCHOR, j]
-    for j in range(q):
-        for k in range(WEIGHT + 1):
-            box[k, j] = box[k, n + j]
-        if box[WEIGHT, j] != PREFERRED:
-            box[ANCHOR, j] = v[count + n + j]
-        v[j] = v[count + n + j]
-    if sizes[LAW_ROWS]:
-        # A literal zero would have numba compile the solver a second time.
-        outcome = solve(code, spans[LAW], v, 0 * n, q, sizes[LAW_ROWS], box, work)
-        if outcome != SOLVED:
-            return (
-                SINGULAR if outcome == ILL_CONDITIONED else BAD_MODEL if outcome == UNDEFINED else NO_SOLUTION
-            )
-    for j in range(q):
-        y[j] = v[j]
+@step
+def _side(a: Advisor, variable: int) -> float:
+    """−1 or 1 if the search has left a variable at its low or high bound."""
+    if a.v[variable] == a.box[HIGH, variable]:
+        return 1.0
+    return -1.0 if a.v[variable] == a.box[LOW, variable] else 0.0
+
+
+@step
+def _publish_steady(a: Advisor, solved: bool, advice: Advice) -> bool:
+    """Returns whether the targets can be reached."""
+    n, setup = a.sizes[STATES], setup_of(a)
+    misfits = a.v[a.spans[STEADY, RESULTS] + n :]
+    reachable = solved
+    for i in range(a.sizes[MISFITS]):
+        reachable &= abs(misfits[i]) <= setup.allowed[i]
+    for target in range(len(advice.shortfalls)):
+        i = a.sizes[SIZES + target]
+        advice.shortfalls[target] = misfits[i] * setup.units[i]
+    for limit in range(len(advice.limits)):
+        advice.limits[limit] = _side(a, a.sizes[SIZES + len(advice.shortfalls) + limit])
+    for j in range(len(advice.steady)):
+        advice.steady[j] = a.v[n + j]
+        side = _side(a, n + j)
+        in_the_way = not reachable and side * a.box[PULL, n + j] > PREFERRED
+        advice.binding[j] = side if in_the_way else 0.0
+    return reachable
+
+
+@kernel
+def settle(a: Advisor, y: Floats) -> int:
+    """Find the steady state, publish what follows from it, and return the status."""
+    if not _fill_box(a):
+        return BAD_BOUNDS
+    outcome = _search(a)
+    settled = outcome in (SOLVED, INFEASIBLE)
+    if outcome == ILL_CONDITIONED or (not settled and a.sizes[NEEDS_STEADY]):
+        return _failure(outcome)
+    advice, count = advice_of(a, y), a.sizes[VARIABLES]
+    reachable = False
+    if settled:
+        reachable = _publish_steady(a, outcome == SOLVED, advice)
+        copy(a.v[count:], a.v[:count])
+    else:
+        copy(a.v[count:], a.box[ANCHOR, :count])
+    advice.reachable[0] = reachable
+    copy(advice.moves, advice.steady)
     return FINE if reachable else UNREACHABLE
+
+
+@step
+def _apply_law(a: Advisor, moves: Floats) -> int:
+    """Bring the law's misfits to zero, starting from the steady moves. Returns the solver's outcome."""
+    n, q = a.sizes[STATES], a.sizes[MOVES]
+    steady = a.v[a.sizes[VARIABLES] + n :]
+    for j in range(q):
+        for part in range(WEIGHT + 1):
+            a.box[part, j] = a.box[part, n + j]
+        if a.box[WEIGHT, j] != PREFERRED:
+            a.box[ANCHOR, j] = steady[j]
+        a.v[j] = steady[j]
+    # A literal zero would have numba compile the solver a second time.
+    no_states = n - n
+    outcome = solve(a.code, a.spans[LAW], a.v, no_states, q, a.sizes[LAW_ROWS], a.box, a.work)
+    copy(moves, a.v[:q])
+    return outcome
+
+
+@step
+def _hunts(swing: Floats, move: float, applied: float, low: float, high: float) -> bool:
+    swing[SINCE] += 1
+    if swing[SINCE] > LONGEST_CROSSING:
+        swing[CROSSINGS] = 0.0
+    near, side = NEAR_BOUND * (high - low), swing[SIDE]
+    if move > high - near:
+        side = 1.0
+    elif move < low + near:
+        side = -1.0
+    if side != swing[SIDE]:
+        swing[CROSSINGS] = swing[CROSSINGS] + 1 if applied != swing[APPLIED] else 0.0
+        swing[SIDE] = side
+        swing[SINCE] = 0.0
+        swing[APPLIED] = applied
+    return bool(swing[CROSSINGS] >= HUNTING_CROSSINGS)
+
+
+@kernel
+def conclude(a: Advisor, status: int, y: Floats) -> None:
+    """Publish the status. Each change of it is an event, so it must not flicker on the edge of a bound."""
+    if has_failed(status):
+        fill(a.carried[: a.sizes[CORRECTIONS]], 0.0)
+    else:
+        setup, n = setup_of(a), a.sizes[STATES]
+        lows, highs = (
+            setup.boxes[LOW * a.sizes[VARIABLES] + n :],
+            setup.boxes[HIGH * a.sizes[VARIABLES] + n :],
+        )
+        for j in range(a.sizes[MOVES]):
+            if _hunts(a.swings[j], y[j], setup.applied[j], lows[j], highs[j]):
+                status = HUNTING
+    memory = a.memory
+    memory[HELD] = 0.0 if status == memory[SHOWN] else memory[HELD] + 1
+    if memory[HELD] >= SETTLING or (has_failed(status) and not has_failed(memory[SHOWN])):
+        memory[SHOWN] = status
+        memory[HELD] = 0.0
+    if has_failed(memory[SHOWN]):
+        fill(y, math.nan)
+    y[-1] = memory[SHOWN]
 
 
 @kernel
@@ -102,31 +297,21 @@ def advise(
     v: Floats,
     sizes: Ints,
     memory: Floats,
+    swings: Floats,
+    carried: Floats,
     box: Floats,
     work: Floats,
     x: Floats,
     y: Floats,
 ) -> None:
-    """For each row of `x`, store [moves, steady moves, binding bounds, shortfalls, reachable, status] in `y`.
-
-    `v` begins with the variables of a problem, then the steady states and moves, then the row of `x`.
-    SETUP gives the caller's rows of `box` for the states and moves, then each target's tolerance.
-    """
-    first, last = 2 * (sizes[STATES] + sizes[MOVES]), y.shape[1] - 1
-    for row in range(x.shape[0]):
-        known = True
-        for j in range(x.shape[1]):
-            v[first + j] = x[row, j]
-            known &= x[row, j] == x[row, j]
-        for j in range(last + 1):
-            y[row, j] = math.nan
-        if not known:
+    """For each row of `x`, store an `Advice` and the status in `y`. With no law, the moves are steady."""
+    a = Advisor(code, spans, v, sizes, memory, swings, carried, box, work)
+    for row in range(len(x)):
+        if not take_row(a, x[row], y[row]):
             continue
-        status = _advise(code, spans, v, sizes, memory, box, work, y[row])
-        # Each change of status is an event, so a plant on the edge of a bound must not make it flicker.
-        memory[HELD] = 0.0 if status == memory[SHOWN] else memory[HELD] + 1
-        if memory[HELD] >= SETTLING or (status > UNREACHABLE and memory[SHOWN] <= UNREACHABLE):
-            memory[SHOWN], memory[HELD] = status, 0.0
-        for j in range(last if memory[SHOWN] > UNREACHABLE else 0):
-            y[row, j] = math.nan
-        y[row, last] = memory[SHOWN]
+        status = settle(a, y[row])
+        if sizes[LAW_ROWS] and not has_failed(status):
+            outcome = _apply_law(a, advice_of(a, y[row]).moves)
+            if outcome != SOLVED:
+                status = _failure(outcome)
+        conclude(a, status, y[row])

@@ -21,6 +21,9 @@ Model = Mapping[str, Any]
 
 State = dict[str, NDArray[Any]]
 
+ADDED = "added "
+"""Begins the key of an array that earlier releases did not save. Restoring their state leaves it fresh."""
+
 
 @dataclass(frozen=True)
 class Context:
@@ -170,6 +173,10 @@ class BlockSettings(Settings, ABC):
     def learns(self) -> bool:
         return False
 
+    def identifying_reads(self) -> Sequence[Formula]:
+        """Those that fingerprints are made of. They stay as they are when a release reads more."""
+        return self.reads()
+
     def fit_reads(self) -> Sequence[Formula]:
         """The columns that `fit` gets."""
         return self.reads()
@@ -184,6 +191,10 @@ class BlockSettings(Settings, ABC):
 
     def steers(self) -> str | None:
         """The block whose model it brings to targets, if any."""
+        return None
+
+    def operating_point(self, context: Context) -> Mapping[str, float] | None:
+        """Where it would settle the states and signals of the model that it steers. None if it wouldn't."""
         return None
 
     def at_targets(self, context: Context) -> Sequence[Finding] | None:

@@ -57,7 +57,7 @@ def lineages(config: Config, fitted: Mapping[str, str] | None = None) -> dict[st
     """
     found = {name: digest(name, _sampling(config.scans[str(tag.scan)])) for name, tag in config.tags.items()}
     for name, block in config.blocks.items():
-        inputs = [found[signal] for signal in names_in([*block.reads(), block.applies])]
+        inputs = [found[signal] for signal in names_in([*block.identifying_reads(), block.applies])]
         inputs += [fitted[name]] if fitted and name in fitted else []
         found |= dict.fromkeys(block.signals(name), digest(block, inputs))
     return found

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal, Protocol
 
-from offnominal.blocks.base import State
+from offnominal.blocks.base import ADDED, State
 from offnominal_kernels import Floats
 
 Call = Callable[[], object]
@@ -41,9 +41,10 @@ class Part:
 
     def restore(self, saved: State) -> bool:
         """Changes nothing, and returns False, unless every array fits."""
-        if {key: a.shape for key, a in saved.items()} != {key: a.shape for key, a in self.state.items()}:
+        wanted = {key: a for key, a in self.state.items() if key in saved or not key.startswith(ADDED)}
+        if {key: a.shape for key, a in saved.items()} != {key: a.shape for key, a in wanted.items()}:
             return False
-        for key, array in self.state.items():
+        for key, array in wanted.items():
             array[...] = saved[key]
         return True
 

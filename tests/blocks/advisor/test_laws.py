@@ -221,7 +221,7 @@ def test_mistakes_are_named(tmp_path, rates, keys, message):
 
 
 def test_the_model_must_be_a_filter(tmp_path):
-    with pytest.raises(ConfigError, match=r'"s" is not an ekf or kalman block. Use m'):
+    with pytest.raises(ConfigError, match=r'"s" is not a responses, ekf or kalman block. Use m'):
         configure(
             tmp_path,
             KALMAN.replace("MODEL", "C: [[1, 1]], D: 1").replace("LAW", "lqg").replace("l: m", "l: s"),

@@ -5,12 +5,15 @@ from itertools import pairwise
 
 import numpy as np
 
-from offnominal.blocks.advisor.feedback import closed_loop, effort_for, instability, law_at, sampled
+from offnominal.blocks.advisor.feedback import closed_loop, effort_for, instability, is_idle, law_at, sampled
 from offnominal.blocks.advisor.operating import OperatingPoint, Settler
+from offnominal.blocks.advisor.outlook import Outlook
 from offnominal.blocks.advisor.problem import Problem
+from offnominal.blocks.advisor.settings import AdvisorTarget
 from offnominal.blocks.symbolic.linearisation import ask_for, figure, linearisation, modes_table, per_time
 from offnominal.blocks.symbolic.tape import values_at
 from offnominal.findings import Finding, Plot, Series, Table, Text
+from offnominal.settings import format_duration
 
 
 def _regime(problem: Problem, point: OperatingPoint) -> list[str]:
@@ -48,11 +51,16 @@ def _sweep(problem: Problem, settler: Settler, name: str) -> Iterator[Finding]:
     # Labels that are close together would cover each other.
     apart = (grid[-1] - grid[0]) / 10
     marks = [
-        (edge, figure(edge) * bool(after - edge > apart)) for edge, after in pairwise([*edges[1:], np.inf])
+        (edge, figure(edge) if after - edge > apart else "") for edge, after in pairwise([*edges[1:], np.inf])
     ]
     for i, move in enumerate(problem.moves):
         line = Series("", grid, [point.outputs[i] for point in points])
         yield Plot(f"Steady {move}", [line], name, move, marks=marks)
+
+
+def _wanted(target: AdvisorTarget) -> str:
+    parts = {"": target.value, "at least ": target.low, "at most ": target.high}
+    return ", ".join(f"{words}{formula}" for words, formula in parts.items() if formula)
 
 
 def at_targets(problem: Problem) -> tuple[list[Finding], OperatingPoint | None]:
@@ -65,7 +73,7 @@ def at_targets(problem: Problem) -> tuple[list[Finding], OperatingPoint | None]:
         return findings, None
     values = values_at(list(problem.outputs.values()), point.values)
     targets = zip(problem.settings.targets.items(), values, strict=True)
-    rows = [[name, str(target.value), figure(value)] for (name, target), value in targets]
+    rows = [[name, _wanted(target), figure(value)] for (name, target), value in targets]
     findings.append(Table("The targets", ["Target", "Wanted", "In the steady state"], rows))
     findings += linearisation(problem.model, point.values, problem.moves, problem.period)
     for name in problem.read_signals():
@@ -74,16 +82,42 @@ def at_targets(problem: Problem) -> tuple[list[Finding], OperatingPoint | None]:
     return findings, point
 
 
+def _pace(problem: Problem) -> Iterator[Finding]:
+    outlook = Outlook(problem)
+    pace, period = outlook.pace, problem.period
+    rows = [
+        [name, format_duration(time * period)]
+        for name, time in zip(problem.moves, pace.responses, strict=True)
+    ]
+    yield Table("The pace of the law predictive", ["Move", "Response"], rows)
+    ahead, last = (format_duration(ticks * pace.tick * period) for ticks in (pace.knots[-1], pace.knots[-2]))
+    changes = len(pace.knots) - 1
+    yield Text(f"It looks {ahead} ahead, and plans {changes} changes of each move, the last after {last}.")
+    if outlook.guessed and not problem.settings.response:
+        advice = "Give `nominal` values, or a `response`"
+        yield Text(f"This pace is a guess, since the operating point is not known. {advice}.", warning=True)
+
+
+def _feedback(problem: Problem, point: OperatingPoint) -> Iterator[Finding]:
+    law = problem.settings.law
+    poles = closed_loop(problem, point, law_at(problem, point))
+    rates = per_time(poles, problem.period, problem.model)
+    yield modes_table(f"Under the law {law}, away from bounds", rates, problem.model)
+    if trouble := instability(problem, poles):
+        yield Text(f"The law {trouble}", warning=True)
+    if law == "lqg":
+        plant = sampled(problem, point)
+        effort = effort_for(problem, plant)
+        yield Text(f"Its effort is {effort:.3g}.")
+        if is_idle(plant, effort):
+            yield Text("With that effort it does next to nothing beyond steady_state.", warning=True)
+
+
 def design(problem: Problem) -> list[Finding]:
-    findings, point = at_targets(problem)
-    if point and problem.x:
-        poles = closed_loop(problem, point, law_at(problem, point))
-        rates = per_time(poles, problem.period, problem.model)
-        findings.append(
-            modes_table(f"Under the law {problem.settings.law}, away from bounds", rates, problem.model)
-        )
-        if problem.settings.law == "lqg":
-            findings.append(Text(f"Its effort is {effort_for(problem, sampled(problem, point)):.3g}."))
-        if trouble := instability(problem, poles):
-            findings.append(Text(f"The law {trouble}", warning=True))
-    return findings
+    findings, point = ([], None) if problem.responses else at_targets(problem)
+    if problem.settings.law == "predictive":
+        findings += _pace(problem)
+    elif point and problem.x:
+        findings += _feedback(problem, point)
+    caveat = "All this takes the model and its estimates as exact. `offnominal trial` closes the whole loop."
+    return [*findings, Text(caveat)]

@@ -17,6 +17,10 @@ from offnominal.errors import ConfigError
 from offnominal_kernels import Floats
 from offnominal_kernels.advisor import INDIFFERENT
 
+DOUBLINGS = 20
+QUICKER = 5
+"""Without a `response`, `lqg` takes this many times less than the plant would by itself, or 10 samples."""
+
 
 @dataclass(frozen=True)
 class Sampled:
@@ -33,23 +37,28 @@ class Sampled:
     u_unit: Floats
 
 
+def one_sample(problem: Problem, slopes: Floats) -> Floats:
+    """From [A, B] of the rates to the square matrix that carries [x, u] through a sample."""
+    change = np.zeros((slopes.shape[1], slopes.shape[1]))
+    change[: len(slopes)] = slopes * problem.period / problem.model.seconds
+    if problem.model.stepped:
+        return np.eye(len(change)) + change
+    from scipy.linalg import expm
+
+    with np.errstate(all="ignore"):
+        step: Floats = expm(change)
+    if not np.isfinite(step).all():
+        raise ConfigError("the model grows beyond any number within one sample. Check signs and time_unit.")
+    return step
+
+
 def sampled(problem: Problem, point: OperatingPoint) -> Sampled:
     n, at = len(problem.x), point.values
     x_unit = 1 / values_at(state_weights(problem), at)
     u_unit = values_at([high - low for low, high in problem.bounds.values()], at)
     slopes = slopes_at([*problem.rates, *problem.errors.values()], [*problem.x, *problem.u], at)
     slopes = slopes * np.concatenate([x_unit, u_unit])
-    change = np.zeros((slopes.shape[1],) * 2)
-    change[:n] = slopes[:n] / x_unit[:, None] * problem.period / problem.model.seconds
-    if problem.model.stepped:
-        step = np.eye(len(change)) + change
-    else:
-        from scipy.linalg import expm
-
-        with np.errstate(all="ignore"):
-            step = expm(change)
-    if not np.isfinite(step).all():
-        raise ConfigError("the model grows beyond any number within one sample. Check signs and time_unit.")
+    step = one_sample(problem, slopes[:n] / x_unit[:, None])
     return Sampled(step[:n, :n], step[:n, n:], slopes[n:, :n], slopes[n:, n:], x_unit, u_unit)
 
 
@@ -106,27 +115,69 @@ def _optimal(plant: Sampled, effort: float) -> tuple[Floats, Floats]:
         raise ConfigError(f"law: lqg has no solution, {why}.") from None
 
 
-def effort_for(problem: Problem, plant: Sampled) -> float:
-    """As given, or the gentlest whose slowest pole keeps up with `response`, as far as any does.
+def _recovery(plant: Sampled, gain: Floats) -> float:
+    """In samples, the time constant that a step of the slowest target's value seems to die out with.
 
-    No fixed default would do: with tight tolerances it gives a gain that holds only very near its point.
+    It is twice the sum of the squared error, which a dead time or an inverse response lengthens too.
     """
-    if problem.settings.effort:
-        return problem.settings.effort
+    n, targets = len(plant.A), len(plant.C)
+    rest = np.block([[plant.A - np.eye(n), plant.B], [plant.C, plant.D]])
+    starts = np.linalg.lstsq(rest, np.vstack([np.zeros((n, targets)), np.eye(targets)]))[0][:n]
+    loop, errors = plant.A - plant.B @ gain, plant.C - plant.D @ gain
+    total = errors.T @ errors
+    with np.errstate(all="ignore"):
+        for _ in range(DOUBLINGS):
+            total, loop = total + loop.T @ total @ loop, loop @ loop
+        slowest = float(np.diag(starts.T @ total @ starts).max())
+    return 2 * slowest if np.isfinite(slowest) else np.inf
+
+
+def _keeps_pace(plant: Sampled, gains: dict[float, Floats], samples: float) -> float:
+    """The gentlest effort whose slowest pole keeps up with a time constant, as far as any does."""
     speeds = {}
+    for effort, gain in gains.items():
+        slowest = np.abs(np.linalg.eigvals(plant.A - plant.B @ gain)).max()
+        speeds[effort] = -np.log(np.clip(slowest, 1e-300, 1))
+    wanted = min(1 / samples, 0.8 * max(speeds.values()))
+    return max(effort for effort, speed in speeds.items() if speed >= wanted)
+
+
+def effort_for(problem: Problem, plant: Sampled) -> float:
+    """As given, or the gentlest with which both the poles and the targets keep up with `response`.
+
+    No fixed default would do: with tight tolerances it gives a gain that holds only very near its point. Nor
+    do the poles alone, since a slow one that no gain shifts would excuse every other.
+    """
+    settings = problem.settings
+    if settings.effort:
+        return settings.effort
+    gains = {}
     for effort in np.logspace(-1, 4, 41).tolist():
         with suppress(ConfigError):
-            slowest = np.abs(np.linalg.eigvals(plant.A - plant.B @ _optimal(plant, effort)[0])).max()
-            speeds[effort] = -np.log(np.clip(slowest, 1e-300, 1))
-    wanted = problem.period / problem.settings.time_constant(problem.period)
-    wanted = min(wanted, 0.8 * max(speeds.values(), default=0))
-    return max((effort for effort, speed in speeds.items() if speed >= wanted), default=1.0)
+            gains[effort] = _optimal(plant, effort)[0]
+    if not gains:
+        return 1.0
+    samples = settings.time_constant(problem.period) / problem.period
+    for_poles = _keeps_pace(plant, gains, samples)
+    times = {effort: _recovery(plant, gain) for effort, gain in gains.items()}
+    unavoidable = min(times.values())
+    if not np.isfinite(unavoidable):
+        return for_poles
+    if not settings.response:
+        left_alone = _recovery(plant, np.zeros(plant.B.T.shape)) - unavoidable
+        samples = min(samples, max(left_alone / QUICKER, 2))
+    return min(for_poles, max(effort for effort, time in times.items() if time <= unavoidable + samples))
+
+
+def is_idle(plant: Sampled, effort: float) -> bool:
+    """Whether the targets recover hardly faster under this effort than with no feedback."""
+    return _recovery(plant, _optimal(plant, effort)[0]) > 0.9 * _recovery(plant, np.zeros(plant.B.T.shape))
 
 
 def law_at(problem: Problem, point: OperatingPoint | None) -> list[Term]:
     """The misfits of the chosen law. The linear ones are u = u* − K (x − x*), designed at `point`."""
     law, graph = problem.settings.law, problem.graph
-    if law == "steady_state":
+    if law in ("steady_state", "predictive"):
         return []
     if law == "linearising":
         return linearising(problem)
@@ -169,6 +220,8 @@ def instability(problem: Problem, poles: Any) -> str:
 
 def checked_law(problem: Problem) -> list[Term]:
     """Refuses feedback that is unstable at the operating point, if the nominal values give one."""
+    if problem.settings.law == "steady_state":
+        return []
     point = None if problem.without_nominal() else Settler(problem).at(problem.nominal)
     law = law_at(problem, point)
     if law and point and point.found and (trouble := instability(problem, closed_loop(problem, point, law))):

@@ -15,6 +15,12 @@ def steady(problem: Problem, variables: list[Term]) -> list[Term]:
     return [problem.graph.leaf("steady", variable) for variable in variables]
 
 
+def at_rest(problem: Problem, terms: list[Term]) -> list[Term]:
+    """What the terms come to in the steady state."""
+    variables = problem.variables
+    return problem.graph.substitute(terms, dict(zip(variables, steady(problem, variables), strict=True)))
+
+
 def direct_errors(problem: Problem) -> list[Term]:
     """The errors of the targets that a move sets at once, such as a flow."""
     return [error for error in problem.errors.values() if problem.is_direct(error)]
@@ -34,19 +40,31 @@ def linearised(problem: Problem, target: str) -> tuple[Term, int]:
 
 
 def linearising(problem: Problem) -> list[Term]:
-    return [linearised(problem, target)[0] for target in problem.errors]
+    """Where a limit keeps a target out of reach, the law aims at what can be reached."""
+    misfits = [linearised(problem, target)[0] for target in problem.errors]
+    if not problem.guarded and not problem.limits:
+        return misfits
+    graph, resting = problem.graph, []
+    boxes = [(state.variable, state.low, state.high) for state in problem.guarded.values()]
+    boxes += [(limit.slack, limit.low, limit.high) for limit in problem.limits.values()]
+    for variable, low, high in boxes:
+        settled = steady(problem, [variable])[0]
+        resting += [graph.apply("le", settled, low), graph.apply("ge", settled, high)]
+    shortfalls = at_rest(problem, list(problem.errors.values()))
+    held_back = graph.total(resting)
+    pairs = zip(misfits, shortfalls, strict=True)
+    return [misfit - graph.apply("when", held_back, shortfall) for misfit, shortfall in pairs]
 
 
 def state_weights(problem: Problem) -> list[Term]:
     """Tolerances per unit of each state. One that no target feels at once counts a tenth of itself as one."""
     graph, n, weights = problem.graph, len(problem.x), []
     slopes = graph.jacobian(list(problem.errors.values()), problem.x)
-    at_rest = dict(zip([*problem.x, *problem.u], steady(problem, [*problem.x, *problem.u]), strict=True))
     for i, variable in enumerate(problem.x):
         felt = graph.apply("sqrt", graph.total(slope * slope for slope in slopes[i::n]))
         unfelt = graph.apply("div", 10, graph.apply("max", graph.apply("abs", variable), 1))
         weights.append(graph.apply("if", graph.apply("gt", felt, 0), felt, unfelt))
-    return graph.substitute(weights, at_rest)
+    return at_rest(problem, weights)
 
 
 def switching(problem: Problem, robust: bool) -> list[Term]:
@@ -73,14 +91,29 @@ def switching(problem: Problem, robust: bool) -> list[Term]:
     return [*misfits, *direct_errors(problem)]
 
 
+def _forecast_mistakes(problem: Problem) -> Iterator[Mistake]:
+    if not problem.responses or problem.settings.law != "predictive":
+        return
+    for name, term in problem.outputs.items():
+        if leaves(problem.graph.jacobian([term], [*problem.model.variables, *problem.u])):
+            why = "must be a weighted sum of outputs and inputs, since a responses model is linear"
+            yield Mistake(("targets", name, "of"), f"{why}.")
+
+
 def law_mistakes(problem: Problem) -> Iterator[Mistake]:
     settings = problem.settings
-    if settings.law == "linearising":
+    if settings.law in ("steady_state", "predictive"):
+        yield from _forecast_mistakes(problem)
+    elif problem.responses:
+        yield Mistake("law", f"{settings.law} needs a model with states. Use predictive or steady_state.")
+    elif not problem.errors:
+        yield Mistake("law", f"{settings.law} needs a target with a value. Use predictive or steady_state.")
+    elif settings.law == "linearising":
         for target in problem.errors:
             if linearised(problem, target)[1] > MAX_DEGREE:
                 why = f"no move appears in its first {MAX_DEGREE} derivatives"
                 yield Mistake(("targets", target), f"{why}, so it cannot be linearised. Use the law lqg.")
-    elif settings.law != "steady_state" and not problem.x:
+    elif not problem.x:
         yield Mistake("law", "no state lies between the moves and the targets. Use steady_state.")
     elif settings.law.endswith("switching"):
         wanted = len(problem.x) + len(direct_errors(problem))

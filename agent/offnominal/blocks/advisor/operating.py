@@ -8,6 +8,7 @@ import numpy as np
 from offnominal.blocks.advisor.block import AdvisorBlock
 from offnominal.blocks.advisor.laws import steady
 from offnominal.blocks.advisor.problem import Problem
+from offnominal.blocks.symbolic.equations import StateTerms
 from offnominal.blocks.symbolic.graph import Term
 from offnominal.blocks.symbolic.tape import values_at
 from offnominal.formula.program import Program
@@ -28,37 +29,50 @@ class OperatingPoint:
         return bool(np.isfinite(self.outputs[0]))
 
 
+def _guess(state: StateTerms) -> float:
+    """For a state whose initial value takes a signal with no usual value."""
+    low, high = state.low.number, state.high.number
+    middle = np.nan if low is None or high is None else (low + high) / 2
+    return middle if np.isfinite(middle) else 1.0
+
+
 class Settler:
     def __init__(self, problem: Problem) -> None:
         self._problem, self._block = problem, AdvisorBlock(problem, [])
-        self._fresh = self._block.state["memory"].copy()
+        self._fresh = {key: array.copy() for key, array in self._block.state.items()}
         self._names = problem.read_signals()
-        self._reads = Program(list(problem.columns.values()), {name: i for i, name in enumerate(self._names)})
+        self._columns = {leaf: each for leaf, each in problem.columns.items() if leaf not in problem.margins}
+        self._reads = Program(list(self._columns.values()), {name: i for i, name in enumerate(self._names)})
 
-    def _read(self, signals: Mapping[str, float]) -> Floats:
-        return self._reads(np.array([[signals.get(name, np.nan) for name in self._names]]))
+    def _read(self, signals: Mapping[str, float]) -> dict[Term, float]:
+        row = self._reads(np.array([[signals.get(name, np.nan) for name in self._names]]))[0]
+        return dict(zip(self._columns, row, strict=True))
 
-    def at(self, nominal: Mapping[str, float]) -> OperatingPoint:
-        """The search starts from the initial states, with moves that have no usual value halfway."""
+    def start(self, nominal: Mapping[str, float], guess: bool = False) -> dict[Term, float]:
+        """The initial states, with moves that have no usual value halfway. What is missing is NaN."""
         problem, model, signals = self._problem, self._problem.model, dict(nominal)
-        columns = dict(zip(problem.columns, self._read(signals)[0], strict=True))
+        columns = self._read(signals)
         for name, bounds in problem.bounds.items():
             signals.setdefault(name, float(np.nan_to_num(values_at(bounds, columns).mean())))
         values = {leaf: signals.get(name, np.nan) for name, leaf in model.signals.items()}
         initial = values_at([state.initial for state in model.states.values()], values)
-        values |= dict(zip(model.variables, initial, strict=True))
-        for name, value in zip(model.states, initial, strict=True):
-            signals.setdefault(f"{problem.settings.model}.{name}", value)
+        for (name, state), value in zip(model.states.items(), initial, strict=True):
+            values[state.variable] = _guess(state) if guess and np.isnan(value) else value
+            signals.setdefault(problem.estimate_of(name), values[state.variable])
+        uncorrected = dict.fromkeys([*problem.margins, *problem.corrections.leaves()], 0.0)
+        return values | self._read(signals) | uncorrected
 
-        x, y = self._read(signals), np.empty((1, len(problem.settings.outputs())))
-        self._block.state["memory"][:] = self._fresh
+    def at(self, nominal: Mapping[str, float], guess: bool = False) -> OperatingPoint:
+        problem, values = self._problem, self.start(nominal, guess)
+        needed = [values[leaf] for leaf in problem.columns]
+        x = np.array([[*needed, *[np.nan] * len(problem.corrections.readings)]])
+        y = np.empty((1, len(problem.settings.outputs())))
+        for key, array in self._block.state.items():
+            array[...] = self._fresh[key]
         self._block.step(np.zeros(1), x, y)
-        values |= dict(zip(problem.columns, x[0], strict=True))
-        for variables in ([*problem.x, *problem.u], steady(problem, [*problem.x, *problem.u])):
+        for variables in (problem.variables, steady(problem, problem.variables)):
             values |= dict(zip(variables, self._block.steady_state, strict=True))
-        trouble = (
-            "A nominal or initial value cannot be computed."
-            if np.isnan(x).any()
-            else self._block.explain(y[0])
-        )
+        trouble = self._block.explain(y[0])
+        if np.isnan(needed).any():
+            trouble = "A nominal or initial value cannot be computed."
         return OperatingPoint(values, y[0], trouble)

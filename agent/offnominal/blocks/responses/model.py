@@ -42,7 +42,9 @@ class Response:
         """How long it takes to get going: the effective dead time, by the half rule of Skogestad (2003)."""
         longer, shorter = self.lags
         small_lags = longer / 2 + shorter if self.per else shorter / 2
-        return self.delay + max(small_lags - self.lead, 0.0)
+        # By Padé's approximation, an inverse response is as bad as a dead time of twice its lead.
+        lead = self.lead if self.lead > 0 else 2 * self.lead
+        return self.delay + max(small_lags - lead, 0.0)
 
     @property
     def settling(self) -> float:

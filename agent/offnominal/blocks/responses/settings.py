@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field, PlainValidator, WithJsonSchema, WrapValidator
 
 from offnominal.blocks.base import BlockSettings
+from offnominal.blocks.steerable import Steerable
 from offnominal.errors import suggestion
 from offnominal.formula import Formula, parse, signal
 from offnominal.settings import Duration, Mistake, Number, Period, Settings, Text, parse_duration
@@ -93,7 +94,7 @@ def _is_signal_name(text: str) -> bool:
         return False
 
 
-class ResponsesSettings(BlockSettings):
+class ResponsesSettings(Steerable, BlockSettings):
     """Predicts measured signals from their responses to steps of inputs, and follows what that leaves out.
     Outputs: each output's estimate under its own name; `<output>_heading`, where it will settle if the
     inputs stay; and `<output>_innovation`."""
@@ -114,18 +115,9 @@ class ResponsesSettings(BlockSettings):
 
     beside_the_model = frozenset(["filter", "max_gap"])
 
-    _moved: frozenset[str] = frozenset()
-
     @property
     def inputs(self) -> list[str]:
         return list(dict.fromkeys(name for row in self.responses.values() for name in row))
-
-    def note_moves(self, moves: Sequence[str]) -> None:
-        """An advisor's hint is applied after the sample that it comes from, so these inputs trail."""
-        self._moved |= frozenset(moves)
-
-    def trails(self, name: str) -> bool:
-        return name in self.trailing or name in self._moved
 
     def mistakes(self) -> Iterator[Mistake]:
         not_a_name = "expected a signal's name. Give it one with a formula block."
