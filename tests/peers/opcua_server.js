@@ -251,7 +251,11 @@ async function main() {
       numbered[numbered.indexOf(name)] = other;
       add(other, "Double", -1);
     },
-    set: (name, value) => find(name).setValueFromSource({ dataType: DataType.Double, value: Number(value) }),
+    set: (name, text) => {
+      const { dataType } = find(name).readValue().value;
+      const convert = { [DataType.Boolean]: Boolean, [DataType.DateTime]: (seconds) => new Date(1000 * seconds) };
+      find(name).setValueFromSource({ dataType, value: (convert[dataType] || Number)(Number(text)) });
+    },
     level: (value) => void (level = Number(value)),
     clock: (seconds) => void (clockError = 1000 * seconds),
     seen: () => seen,

@@ -60,6 +60,7 @@ class Conditioner:
         rules = [[*_checks(tag, scan.poll), unfiltered.get(name, method)] for name, tag in tags.items()]
         self._rules = np.array(rules, dtype=np.float64)
         self._sections = lowpass(scan.ratio) if method == k.LOWPASS else np.zeros((2, 6))
+        self._checksum = zlib.crc32(self._rules.tobytes())
         self._ratio = scan.ratio
         # A mean needs all its polls. The others give a sample at the very first one.
         covered = scan.ratio if method == k.MEAN else 1
@@ -73,13 +74,17 @@ class Conditioner:
 
     def sample_times(self, poll_times: Floats) -> Floats:
         """The times of the samples that these polls will give."""
-        return poll_times if self._ratio == 1 else poll_times[self._clock[1] :: self._ratio]
+        return poll_times if self._ratio == 1 else poll_times[self._clock[k.TO_GO] :: self._ratio]
 
     def skip_to_sample(self) -> None:
-        self._clock[1] = 0
+        self._clock[k.TO_GO] = 0
 
     def checksum(self) -> int:
-        return zlib.crc32(self._rules.tobytes())
+        """Of the rules that the configuration gives."""
+        return self._checksum
+
+    def stop_filtering(self, tags: list[int]) -> None:
+        self._rules[tags, k.METHOD] = k.PICK
 
     def step(self, polls: Floats, table: Floats, first: int) -> None:
         k.condition(

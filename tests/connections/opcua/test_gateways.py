@@ -7,7 +7,7 @@ import struct
 import numpy as np
 import pytest
 
-from offnominal.connections.opcua import slow, subscription
+from offnominal.connections.opcua import polling, slow, subscription
 from tests.connections.opcua.support import at, plain, reads
 from tests.connections.support import asynchronous, reading, until
 from tests.peers.proxy import Proxy, changed
@@ -184,3 +184,39 @@ async def test_a_subscription_takes_up_a_node_that_comes_late_or_comes_back(serv
             server.ask("add", "Later", "Int32", value)
             await reads(reader, [value, NAN, 1.5])
             server.ask("remove", "Later")
+
+
+@pytest.mark.parametrize("outlasts_the_session", [False, True])
+@asynchronous
+async def test_a_slow_device_is_found_on_a_server_that_does_one_thing_at_a_time(
+    server, outlasts_the_session, monkeypatch
+):
+    monkeypatch.setattr(polling, "_ENOUGH", 0.5)
+    monkeypatch.setattr(slow, "_BLOCKED_SHARE", 0.5)
+    marked, holding = struct.pack("<d", 8.0), True
+
+    async def hold(reply):
+        """The proxy keeps the order of replies, so all wait behind one that has the marked value."""
+        if holding and marked in reply:
+            if outlasts_the_session:
+                asyncio.get_running_loop().call_later(0.7, proxy.cut)
+            await asyncio.sleep(0.8)
+        return reply
+
+    tags = [at(f"Fine.T{k}") for k in range(1, 13)]
+    right = np.arange(1.0, 13)
+    async with Proxy(server.port) as proxy, reading(plain(proxy.port), tags) as (_, reader):
+        reader.pace(0.3, 0.3)
+        proxy.spoil = hold
+        await reads(reader, np.where(right == 8, NAN, right))
+        assert reader.problems() == {7: slow.TOO_SLOW}
+        holding = False
+        if not outlasts_the_session:
+            await reads(reader, right)
+
+
+@asynchronous
+async def test_the_first_read_of_a_subscription_has_its_values(server):
+    async with reading(plain(server.port, subscribe=True), [at("Float")]) as (_, reader):
+        reader.pace(4, 4)
+        assert await reader.read() == [1.5]

@@ -11,7 +11,7 @@ import numpy as np
 from offnominal.connections.base import LinkError, Reader
 from offnominal.connections.modbus import pdu
 from offnominal.connections.modbus.address import BIT_TABLES, ModbusAddress
-from offnominal.connections.modbus.decoder import Decoder as Decoder
+from offnominal.connections.modbus.decoder import Decoder
 from offnominal.connections.modbus.settings import ModbusConnection
 from offnominal_kernels import Floats
 

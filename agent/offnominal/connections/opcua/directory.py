@@ -194,7 +194,12 @@ class Directory:
                 return ServiceError(memory.damage)
             if memory.used is not None and name not in memory.used:
                 return Absent(f"it is not known which variable {name} stood for")
-        if present != Meaning(name.namespace) or name in memory.meanings:
+        if binding.witness is None and not isinstance(name.identifier, str):
+            if binding.node.NamespaceIndex:
+                self._warn(
+                    "the server does not give the names of some nodes, so their renumbering would go unseen"
+                )
+        elif present != Meaning(name.namespace) or name in memory.meanings:
             memory.learn(name, present)
         return binding
 

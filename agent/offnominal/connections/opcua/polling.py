@@ -17,6 +17,9 @@ from offnominal.connections.opcua.structures import Structures
 from offnominal.connections.opcua.wire import READ, UNKNOWN_NODE, ServiceError, array, read_item
 from offnominal_kernels import Ints
 
+_ENOUGH = 2.0
+"""Seconds of late answers on end after which polls are paused to find the cause."""
+
 
 @dataclass
 class _Piece:
@@ -24,6 +27,10 @@ class _Piece:
     parameters: bytes
     prompt: bool = False
     """Its last answer came in time."""
+    passed: bool = False
+    """The server has been seen to answer something else while this waited."""
+    lateness: float = 0.0
+    """The seconds that its late answers have taken, since the last that was in time."""
 
 
 class Polling:
@@ -75,6 +82,8 @@ class Polling:
 
     async def fetch(self) -> str:
         """Gives the reason why no value at all can be believed, of which there is none here."""
+        if self._lane.has_suspects():
+            await self._lane.try_suspects()
         while not await self._read_pieces():
             pass
         if self._registered and self._decoder.reasons.any():
@@ -110,12 +119,16 @@ class Polling:
             timer.cancel()
             took = self._loop.time() - began
             piece.prompt = took <= lane.allowed
+            if channel.ended.done() and not piece.prompt:
+                lane.suspect(piece.slots.tolist())
         self._decode(reply, piece)
-        if not piece.prompt:
-            # A gateway waits for a device that is off, and then marks its values as bad.
-            self._set_apart(
-                piece, {slot for slot in piece.slots.tolist() if self._decoder.status(slot)}, took
-            )
+        piece.lateness = 0.0 if piece.prompt else piece.lateness + took
+        if piece.prompt:
+            return
+        # A gateway waits for a device that is off, and then marks its values as bad.
+        failing = {slot for slot in piece.slots.tolist() if self._decoder.status(slot)}
+        if not self._set_apart(piece, failing, took) and not piece.passed and piece.lateness > _ENOUGH:
+            lane.suspect(piece.slots.tolist())
 
     def _decode(self, reply: Reply, piece: _Piece) -> None:
         try:
@@ -134,6 +147,7 @@ class Polling:
     async def _diagnose(self, piece: _Piece, request: Request) -> None:
         if not await self._lane.is_passed(request):
             return
+        piece.passed = True
         if self._set_apart(piece, await self._lane.slow_among(piece.slots.tolist()), 0.0):
             request.fail(Unanswered(TOO_SLOW))
         else:

@@ -14,7 +14,7 @@ from offnominal.connections.opcua.login import Warn
 from offnominal.connections.opcua.polling import Polling
 from offnominal.connections.opcua.session import MOST_NODES, Session
 from offnominal.connections.opcua.settings import OpcuaConnection
-from offnominal.connections.opcua.slow import SlowLane
+from offnominal.connections.opcua.slow import SlowLane, Slowness
 from offnominal.connections.opcua.structures import Structures
 from offnominal.connections.opcua.subscription import Publisher, Subscription
 from offnominal.connections.opcua.wire import ServiceError
@@ -61,7 +61,7 @@ class OpcuaReader(Reader):
         self._types = b""
         self._period: float | None = None
         self._allowed: float | None = None
-        self._slow: set[int] = set()
+        self._slow = Slowness()
         self._structured = [
             slot for slot, own in enumerate(self._decoder.places) if any(addresses[p].member for p in own)
         ]

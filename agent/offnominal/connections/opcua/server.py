@@ -10,7 +10,7 @@ import asyncua
 from asyncua import ua
 from asyncua.crypto.permission_rules import User, UserRole
 from asyncua.crypto.security_policies import SECURITY_POLICY_TYPE_MAP
-from asyncua.server.address_space import AttributeService
+from asyncua.server.address_space import AddressSpace, AttributeService
 from asyncua.server.user_managers import UserManager
 
 from offnominal.connections.base import Address, LinkError, Server, explain
@@ -38,8 +38,12 @@ class _OneUser(UserManager):  # type: ignore[misc]
 class _Elements(AttributeService):  # type: ignore[misc]
     """Adds index ranges of one element, which asyncua ignores."""
 
+    def __init__(self, space: AddressSpace) -> None:
+        super().__init__(space)
+        self._space = space
+
     def _array(self, item: ua.ReadValueId | ua.WriteValue) -> ua.Variant | None:
-        whole = self._aspace.read_attribute_value(item.NodeId, item.AttributeId).Value
+        whole = self._space.read_attribute_value(item.NodeId, item.AttributeId).Value
         index = str(item.IndexRange)
         fits = whole and isinstance(whole.Value, list) and index.isdigit() and int(index) < len(whole.Value)
         return whole if fits else None

@@ -7,6 +7,7 @@ slow ones are found by trial. They are unknown, and asked for in the background 
 import asyncio
 from collections.abc import Collection
 from contextlib import suppress
+from dataclasses import dataclass, field
 from itertools import groupby
 
 import numpy as np
@@ -15,6 +16,7 @@ from offnominal.connections.opcua.channel import Request, Unanswered
 from offnominal.connections.opcua.decoder import Decoder, Garbled
 from offnominal.connections.opcua.session import Session
 from offnominal.connections.opcua.structures import Structures
+from offnominal.connections.opcua.turns import SearchInTurns
 from offnominal.connections.opcua.wire import READ, ServiceError, array, read_head, status_name
 
 TOO_SLOW = "answers too slowly for this scan, and is asked apart from the other tags"
@@ -22,16 +24,33 @@ _PARTS = 8
 _MOST_WAITING = 48
 """Requests that one search may leave waiting on the server."""
 _FIRST_REST, _LONGEST_REST = 4.0, 60.0
+_MOST_DOUBLINGS = 4
 _BLOCKED_SHARE = 0.05
 """Of the time, for which a server that does one thing at a time may be held up by its slow devices."""
 
 
+@dataclass
+class Slowness:
+    """What is known about a reader's slow variables. It outlives the session."""
+
+    slots: set[int] = field(default_factory=set)
+    ask_at: float = 0.0
+    search: SearchInTurns | None = None
+    searched: list[int] = field(default_factory=list)
+    search_at: float = 0.0
+    fruitless: int = 0
+    """Searches in turns that have helped nothing, one after another."""
+    unanswered: int = 0
+    """Questions for the slow variables that have ended the session, one after another."""
+
+
 class SlowLane:
     def __init__(
-        self, session: Session, decoder: Decoder, slots: set[int], max_age: float, allowed: float | None
+        self, session: Session, decoder: Decoder, known: Slowness, max_age: float, allowed: float | None
     ) -> None:
-        """`slots` are the slow ones, and outlive the session. `allowed` is the time that a read may take."""
-        self._session, self._decoder, self.slots, self.allowed = session, decoder, slots, allowed
+        """`allowed` is the time that a read may take."""
+        self._session, self._decoder, self.allowed = session, decoder, allowed
+        self._known, self.slots = known, known.slots
         self.head = read_head(max_age)
         self.items: dict[int, bytes] = {}
         """What to ask for each variable of the reader, slow or not."""
@@ -39,12 +58,12 @@ class SlowLane:
         self.edition = 0
         self._clock = asyncio.get_running_loop().time
         self._task: asyncio.Task[None] | None = None
-        self._rest, self._search_at, self._ask_at = _FIRST_REST, 0.0, 0.0
+        self._rest, self._search_at = _FIRST_REST, 0.0
 
     def admit(self, slots: set[int], took: float) -> None:
         self.slots |= slots
         self.edition += 1
-        self._ask_at = self._clock() + min(took, _FIRST_REST)
+        self._known.ask_at = self._clock() + min(took, _FIRST_REST)
 
     def _release(self, slots: Collection[int]) -> None:
         if slots:
@@ -103,6 +122,39 @@ class SlowLane:
                         groups += self._split(group)
         return slow.union(*groups)
 
+    def suspect(self, slots: list[int]) -> None:
+        """These were slow together, and the server answered nothing else meanwhile."""
+        known = self._known
+        if known.search is None and len(slots) > 1 and self._clock() >= known.search_at:
+            known.search, known.searched = SearchInTurns(slots, self._split), slots
+
+    def has_suspects(self) -> bool:
+        return self._known.search is not None
+
+    async def try_suspects(self) -> None:
+        known = self._known
+        assert known.search is not None
+        began, slow = self._clock(), set[int]()
+        # If this is late as well, it is the server or the way there that is slow, and no device.
+        await self._session.about_server("ServerStatus_State")
+        if self._clock() - began <= (self.allowed or 0) and self.items.keys() >= set(known.searched):
+            slow = await known.search.run(self._is_prompt, self._split)
+        known.search = None
+        if slow and len(slow | self.slots) < len(self.items):
+            known.fruitless = 0
+            self.admit(slow, self._clock() - began)
+        else:
+            known.fruitless = min(known.fruitless + 1, _MOST_DOUBLINGS)
+            took = self._clock() - began
+            known.search_at = self._clock() + max(took / _BLOCKED_SHARE, _FIRST_REST) * 2**known.fruitless
+
+    async def _is_prompt(self, slots: list[int]) -> bool:
+        began = self._clock()
+        for part in self._portions(slots):
+            with suppress(ServiceError):
+                await self._send(part).reply
+        return self._clock() - began <= (self.allowed or 0)
+
     def _split(self, slots: list[int]) -> list[list[int]]:
         """Where their names first differ, since the variables of one device have names that begin alike."""
         slots = sorted(slots, key=self.labels.__getitem__)
@@ -118,8 +170,8 @@ class SlowLane:
         assert self.allowed is not None
         twin = self._decoder.twin()
         while slots := sorted(self.slots & self.items.keys()):
-            await asyncio.sleep(self._ask_at - self._clock())
-            self._ask_at = self._clock() + self.allowed
+            await asyncio.sleep(self._known.ask_at - self._clock())
+            self._known.ask_at = self._clock() + self.allowed
             for part in self._portions(slots):
                 with suppress(ServiceError):
                     await self._ask(part, twin, self.allowed)
@@ -129,7 +181,13 @@ class SlowLane:
         request = self._send(slots)
         await asyncio.wait([request.reply], timeout=allowed)
         prompt = request.reply.done()
+        if not prompt:
+            # In case it blocks the server until the session ends.
+            self._known.unanswered = min(self._known.unanswered + 1, _MOST_DOUBLINGS)
+            rest = _FIRST_REST * 2**self._known.unanswered
+            self._known.ask_at = self._clock() + self._session.channel.timeout + rest
         passed = await self.is_passed(request)
+        self._known.unanswered, self._known.ask_at = 0, began + allowed
         try:
             reply = await request.reply
             twin.decode(reply.data, reply.at, np.array(slots, np.int64), Structures(self._session))
@@ -144,7 +202,7 @@ class SlowLane:
             # One that is promptly bad stays, since a gateway tries a dead device again now and then.
             self._release(working)
         elif not passed:
-            self._ask_at = self._clock() + min((self._clock() - began) / _BLOCKED_SHARE, _LONGEST_REST)
+            self._known.ask_at = self._clock() + min((self._clock() - began) / _BLOCKED_SHARE, _LONGEST_REST)
             if len(working) < len(slots):
                 self._release(working)
         elif working and self._clock() >= self._search_at:

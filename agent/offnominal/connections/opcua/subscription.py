@@ -114,12 +114,14 @@ class Subscription:
         self._problem = _WAITING
         self._expected: int | None = None
         self._heard = self._proof = 0.0
-        self._wake, self._tried = asyncio.Event(), asyncio.Event()
+        self._wake = asyncio.Event()
+        self._tried = self._begun = False
         self._task = session.spawn(self._maintain())
 
     async def add(self, bindings: Mapping[int, Binding]) -> None:
         self._nodes.update({slot: binding.node for slot, binding in bindings.items()})
         self._decoder.fail(bindings, _WAITING)
+        self._tried = False
         self._wake.set()
 
     def close(self) -> None:
@@ -128,7 +130,8 @@ class Subscription:
 
     async def fetch(self) -> str:
         """Gives the reason why no value can be believed, if there is one."""
-        if not self._tried.is_set():
+        if not self._begun:
+            self._begun = True
             await self._first_values()
         if not self._problem and self._clock() - self._heard > self._proof:
             return f"the subscription has been silent for more than {format_duration(round(self._proof, 1))}"
@@ -138,12 +141,11 @@ class Subscription:
         """So that a new session's first poll is as good as it would be by reading."""
         channel = self._session.channel
         end = self._clock() + channel.timeout
-        while self._clock() < end and not channel.ended.done() and not self._tried.is_set():
+        while self._clock() < end and not channel.ended.done() and not self._tried:
             await asyncio.sleep(0.02)
         end = min(end, self._clock() + self._proof)
         while self._clock() < end and not channel.ended.done() and self._decoder.any_failed_with(_WAITING):
             await asyncio.sleep(0.02)
-        self._tried.set()
 
     async def _maintain(self) -> None:
         while True:
@@ -156,7 +158,7 @@ class Subscription:
                 await self._monitor()
             except ServiceError as error:
                 self._problem = f"the server refused the subscription ({error})"
-            self._tried.set()
+            self._tried = not self._wake.is_set()
             with suppress(TimeoutError):
                 async with asyncio.timeout(RETRY):
                     await self._wake.wait()
