@@ -89,9 +89,7 @@ async def change_over(first, second):
 
 
 async def dead_device(server, period=0.5, polls=40):
-    print(
-        f"Good polls of a healthy device's 20 tags, of {polls} at {1 / period:g} Hz from when another goes off"
-    )
+    print(f"Good polls of a healthy device, of {polls} at {1 / period:g} Hz from when another goes off")
     tags = [at(f"{device}.T{k}") for device in ("Fine", "Far") for k in range(20)]
     for words, after in (("is reported after 3 s", 3000), ("is never reported", 10**6)):
         async with reading(plain(server.port, timeout="5 s"), tags) as (_, reader):

@@ -94,6 +94,10 @@ class Engine:
         self._events.clear()
         return Result(binding.samples, events)
 
+    def stop_filtering(self, scan: str, tags: list[str]) -> None:
+        """Treat these tags as states from the next poll on."""
+        self._conditioners[scan].stop_filtering([self.config.tags_of[scan].index(tag) for tag in tags])
+
     def warm_up(self) -> None:
         """Compile or load every kernel by running it once, and leave no trace of that."""
         arrays = [array for part in self.parts.values() for array in part.state.values()]

@@ -7,7 +7,7 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
-from offnominal.config.uses import addresses_on
+from offnominal.config.uses import addresses_on, state_advice
 from offnominal.connections.base import Link
 from offnominal.service.agent import Agent
 from offnominal.service.directory import FLIGHTS, JOURNAL, SNAPSHOT
@@ -18,6 +18,7 @@ from offnominal.service.remember.history.journal import Entry, Journal, unfinish
 from offnominal.service.remember.history.reporter import Reporter
 from offnominal.service.remember.history.wording import some_of
 from offnominal.service.remember.state.saver import StateSaver
+from offnominal.service.scan.states import StateFinder
 from offnominal.service.scan.ticker import Clock
 from offnominal.service.start import Loaded
 
@@ -42,7 +43,8 @@ class Supervisor:
         self.changes = ChangeTracker(agent, self.reporter, self.saver, self._flights)
         self.reporter.before_flush = self.saver.save_if_changed
         agent.on_first_poll.append(self.saver.first_poll)
-        agent.on_polls += [self.saver.take, self._flights.take]
+        self._states = StateFinder(agent.engine, agent.poller.scans, self._unfiltered)
+        agent.on_polls += [self.saver.take, self._flights.take, lambda scan, *_: self._states.look(scan)]
         agent.on_event += [self.saver.hear, self.changes.event]
         agent.on_link.append(self.changes.link)
         agent.writer.listeners.append(self.changes.write)
@@ -65,6 +67,7 @@ class Supervisor:
         self.saver.reload(loaded.layout)
         self._flights.configure(self.agent.config)
         self.changes.reloaded()
+        self._states = StateFinder(self.agent.engine, self.agent.poller.scans, self._unfiltered)
         self._brief_links()
         self._warn()
 
@@ -132,6 +135,9 @@ class Supervisor:
 
     def _link_notice(self, link: Link, text: str) -> None:
         self.reporter.tell(Entry("connection", link.name, "warning", detail=text))
+
+    def _unfiltered(self, tags: list[str]) -> None:
+        self.reporter.tell(Entry("config", "", "warning", detail=state_advice(some_of(tags))))
 
     def _warn(self) -> None:
         for warning in self.agent.config.warnings:
