@@ -12,6 +12,7 @@ from offnominal.blocks.advisor.problem import Problem
 from offnominal.blocks.advisor.settings import AdvisorTarget
 from offnominal.blocks.symbolic.linearisation import ask_for, figure, linearisation, modes_table, per_time
 from offnominal.blocks.symbolic.tape import values_at
+from offnominal.errors import listing
 from offnominal.findings import Finding, Plot, Series, Table, Text
 from offnominal.settings import format_duration
 
@@ -113,6 +114,15 @@ def _feedback(problem: Problem, point: OperatingPoint) -> Iterator[Finding]:
             yield Text("With that effort it does next to nothing beyond steady_state.", warning=True)
 
 
+def _timing(problem: Problem) -> Iterator[Finding]:
+    if early := [name for name in problem.moves if not problem.source.trails(name)]:
+        yield Text(
+            f"{problem.settings.model} doesn't list {listing(early, 'and')} under `trailing`. A setpoint "
+            "that follows a hint changes just after a sample, so the filter would be one sample out.",
+            warning=True,
+        )
+
+
 def design(problem: Problem) -> list[Finding]:
     findings, point = ([], None) if problem.responses else at_targets(problem)
     if problem.settings.law == "predictive":
@@ -120,4 +130,4 @@ def design(problem: Problem) -> list[Finding]:
     elif point and problem.x:
         findings += _feedback(problem, point)
     caveat = "All this takes the model and its estimates as exact. `offnominal trial` closes the whole loop."
-    return [*findings, Text(caveat)]
+    return [*findings, *_timing(problem), Text(caveat)]

@@ -9,7 +9,7 @@ from offnominal.blocks.advisor.predictive import block_for
 from offnominal.blocks.advisor.problem import Problem
 from offnominal.blocks.advisor.settings import AdvisorSettings
 from offnominal.blocks.base import Block, BlockSettings, Context, DesignOptions
-from offnominal.blocks.ekf.settings import MAX_STATES
+from offnominal.blocks.ekf.settings import MAX_STATES, EkfSettings
 from offnominal.blocks.kalman.settings import KalmanSettings
 from offnominal.blocks.responses.settings import ResponsesSettings
 from offnominal.errors import ConfigError, listing, suggestion
@@ -42,7 +42,9 @@ class Advisor(AdvisorSettings):
                 f'"{self.model}" is not a responses, ekf or kalman block. {suggestion(self.model, models)}',
             )
             return
-        model.note_moves(list(self.moves))
+        # An ekf has always gone by its own list, and its stored results rest on that. `design` warns instead.
+        if not isinstance(model, EkfSettings):
+            model.note_moves(list(self.moves))
         if not isinstance(model, ResponsesSettings) and len(model.states) > MAX_STATES:
             yield Mistake("model", f"may have at most {MAX_STATES} states, and has {len(model.states)}.")
             return
