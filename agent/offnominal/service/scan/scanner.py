@@ -244,7 +244,8 @@ class Scanner:
                 source.late = True
             cycle.waiting.clear()
             cycle.open = False
-            self.timing.missed += not cycle.asked
+            if not cycle.asked:
+                self.timing.missed += 1
             self._spare.append(self._cycles.popleft())
             self._hand_on(cycle)
 

@@ -127,6 +127,12 @@ def test_a_hint_starts_from_the_setpoint_if_the_saved_state_does_not_say_where_t
     assert hint[np.isfinite(hint)][0] == 10
 
 
+def test_a_hint_that_has_run_in_shadow_mode_goes_live_from_the_setpoint(site):
+    site.reload(f"mode: live{PLANT}")
+    assert np.isnan(site.engine.latest[site.engine.columns["ramp"]])
+    assert site.poll([[10, 10]] * 5)["ramp"] == [10]
+
+
 def test_two_restarts_in_a_row_make_no_jump_either(site):
     site.start(after=20).saver.save()
     hint = site.start(after=20).poll([[10, 10]] * 20)["ramp"]

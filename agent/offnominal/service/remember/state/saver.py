@@ -52,7 +52,7 @@ class StateSaver:
             partial(Allowance, 10, SHORTEST_INTERVAL)
         )
         self._last_hints: dict[str, dict[str, float]] = {}
-        self._watch_hints()
+        self._find_hints()
 
     def start(self) -> None:
         """Runs before the scans do, and may take its time."""
@@ -113,12 +113,20 @@ class StateSaver:
         resume.carry_over(layout.engine, old.engine, found)
         self._allowed = resume.allowances(layout.engine, 0.0)
         waiting, self._carrying = self._carrying, {}
-        self._carry_on({n for n in found.hints if n in waiting or old.engine.state_of(n) == "normal"}, 0.0)
+        self._find_hints()
+        if layout.engine.config.live and not old.engine.config.live:
+            # Nothing has followed a hint in shadow mode, so it may be far from the setpoint.
+            for name, hint in layout.engine.config.hints.items():
+                if hint.start_from:
+                    self._await_sample(name)
+        else:
+            self._carry_on(
+                {n for n in found.hints if n in waiting or old.engine.state_of(n) == "normal"}, 0.0
+            )
         self.shelves.resume(layout.engine, self.shelves.listed())
         before, scans = old.engine.config.scans, layout.engine.config.scans
         self._polled = {scan: at for scan, at in self._polled.items() if scans.get(scan) == before[scan]}
         self._report(found, "kept through the reload")
-        self._watch_hints()
         self._changed = True
 
     def first_poll(self, scan: str) -> None:
@@ -176,7 +184,7 @@ class StateSaver:
         layout.write(self._path, data, about)
         self.saved_at = time.time()
 
-    def _watch_hints(self) -> None:
+    def _find_hints(self) -> None:
         engine = self.layout.engine
         self._memories = {name: engine.parts[f"hint:{name}"].state["memory"] for name in engine.config.hints}
 
