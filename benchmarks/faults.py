@@ -10,9 +10,10 @@ import numpy as np
 
 from tests.peers.campaign import campaign
 from tests.peers.campaign.judge import Verdict
+from tests.peers.campaign.launcher import Launcher
 from tests.peers.campaign.victims import LINK_FAULTS
 
-PLANTS = [["opcua", "tcp"], ["tcp", "rtu"], ["rtu", "opcua"]] * 3
+PLANTS = [["opcua", "tcp"], ["tcp", "rtu"], ["rtu", "opcua"], ["rtu", "tcp"]] * 2
 """Each is an agent with two servers. They mostly wait, so all run at once."""
 LONGEST_RECOVERY = 10.0
 
@@ -24,22 +25,24 @@ def events_for(rounds: int, seed: int) -> list[str | None]:
     return [*early, "kill", *rng.choices([None, "reload", "kill"], k=rounds - len(early) - 1)]
 
 
-async def run_all(folder: Path, repeats: int, seed: int) -> Verdict:
+async def run_all(folder: Path, launcher: Launcher, repeats: int, seed: int) -> Verdict:
     verdict, faults = Verdict(), LINK_FAULTS * repeats
     async with asyncio.TaskGroup() as tasks:
         for number, kinds in enumerate(PLANTS):
             own, own_seed = folder / str(number), 100 * seed + number
             own.mkdir()
             tasks.create_task(
-                campaign(own, kinds, faults, events_for(len(faults), own_seed), verdict, seed=own_seed)
+                campaign(
+                    own, launcher, kinds, faults, events_for(len(faults), own_seed), verdict, seed=own_seed
+                )
             )
             await asyncio.sleep(10)
     return verdict
 
 
 def main(seed: int = 1, repeats: int = 6) -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        verdict = asyncio.run(run_all(Path(folder), repeats, seed))
+    with tempfile.TemporaryDirectory() as folder, Launcher(Path(folder)) as launcher:
+        verdict = asyncio.run(run_all(Path(folder), launcher, repeats, seed))
     kinds = ", ".join(f"{count} {fault}" for fault, count in sorted(verdict.faults.items()))
     print(f"{verdict.faults.total()} faults: {kinds}")
     for words, count in [*sorted(verdict.seen.items()), *sorted(verdict.offences.items())]:

@@ -20,7 +20,6 @@ from tests.connections.support import connection
 from tests.live import eventually
 from tests.peers import Libmodbus
 from tests.peers.campaign.judge import LIMIT, Judge, Verdict
-from tests.peers.campaign.launcher import Launcher
 from tests.peers.campaign.victims import CLOCKS, PAIRS, Victim
 
 POLL = 0.2
@@ -37,7 +36,7 @@ class Plant:
         self.judge = Judge(self.path.with_suffix(".witness"), victims, verdict)
         self.pairs = {victim.name: list(range(PAIRS)) for victim in victims}
         """For each victim, the hint that each pair of a value and a flag holds, if any."""
-        self.logged = Counter()
+        self.logged, self.process = Counter(), None
         self.path.with_suffix(".log").touch()
         self.save()
 
@@ -101,7 +100,8 @@ class Plant:
 
     def end(self):
         with suppress(psutil.NoSuchProcess):
-            self.process.kill()
+            if self.process:
+                self.process.kill()
 
     async def reload(self):
         self.edit()
@@ -179,7 +179,7 @@ class Plant:
         offences["tracebacks"] += self.log().count("Traceback")
 
 
-async def campaign(folder, kinds, faults, events, verdict=None, timeout=None, longest_retry=2.0, seed=1):
+async def campaign(folder, launcher, kinds, faults, events, verdict=None, timeout=None, seed=1):
     """Each server in `kinds` has each of `faults`, in an order of its own. The heartbeat goes to the first.
 
     `events` has "reload", "kill" or None for each round. Up to the first kill, leaks are looked for too.
@@ -199,8 +199,6 @@ async def campaign(folder, kinds, faults, events, verdict=None, timeout=None, lo
                 settings = connection(**keys, pki=folder / "pki")
                 trust(settings, victim.name, await discover(settings))
         plant = Plant(folder, victims, steady, verdict, seed)
-        launcher = await asyncio.to_thread(Launcher(plant.path, longest_retry).start)
-        stack.callback(launcher.kill)
         stack.callback(plant.end)
         await plant.start(launcher)
         await plant.beats()

@@ -19,10 +19,22 @@ from offnominal.service.start import load_engine
 from tests.peers import Peer
 from tests.support import ROOT
 
+EXAMPLE = """
+connections:
+  plc: {protocol: modbus, host: 127.0.0.1}
+  dcs: {protocol: opcua, url: "opc.tcp://127.0.0.1:4840"}
+scans: {main: {poll: 1 s}}
+tags: {a: {from: plc, holding: 0, type: float64}, b: {from: dcs, node: "ns=2;i=1"}}
+hints: {hint: {value: sin(a)}}
+publish: {copy: {value: b, write: {to: plc, holding: 10}}}
+"""
+"""It is loaded for its kernels, and never run."""
+
 
 class Launcher(Peer):
-    def __init__(self, example, longest_retry):
-        self.example, self.longest_retry = example, longest_retry
+    def __init__(self, folder, longest_retry=base.LONGEST_RETRY):
+        self.example, self.longest_retry = folder / "example.yaml", longest_retry
+        self.example.write_text(EXAMPLE)
 
     def command(self):
         script = f"import sys; sys.path.insert(0, {str(ROOT)!r}); from {__name__} import serve; serve()"

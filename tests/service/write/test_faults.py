@@ -6,6 +6,8 @@ from tests.connections.support import asynchronous, until
 from tests.live import agent_for
 from tests.peers import Libmodbus, NodeOpcua
 from tests.peers.campaign import campaign
+from tests.peers.campaign.launcher import Launcher
+from tests.service.bench import Bench
 
 
 @asynchronous
@@ -14,9 +16,8 @@ async def test_faults_reloads_and_kills_spoil_no_value_or_write_and_leak_nothing
         ["killed", "cut", "late", "garbled", "renumbered"],
         [None, "reload", None, "reload", "kill"],
     )
-    verdict = await campaign(
-        tmp_path, ["opcua", "tcp", "rtu"], faults, events, timeout=0.5, longest_retry=0.2
-    )
+    with Launcher(tmp_path, longest_retry=0.2) as launcher:
+        verdict = await campaign(tmp_path, launcher, ["opcua", "tcp", "rtu"], faults, events, timeout=0.5)
     assert verdict.faults.total() == 16
     assert all(verdict.seen[f"writes over {kind}"] for kind in ("opcua", "tcp", "rtu"))
     assert verdict.seen["true flags under a beat"]
@@ -66,3 +67,54 @@ async def test_servers_see_writes_in_live_mode_and_no_write_request_at_all_in_sh
             False,
         }
         assert dcs.ask("get", "Out0") == 1.5
+
+
+@asynchronous
+async def test_an_old_flag_on_opc_ua_is_known_by_its_variable_and_not_by_its_spelling(tmp_path):
+    names = ["Level", "Hint", "Valid", "Beat", "Valve"]
+    ids = {name: {"node": f"nsu=urn:plant;i={1000 + k}"} for k, name in enumerate(names)}
+    paths = {name: {"path": f"Plant/{name}"} for name in names}
+    with NodeOpcua(tmp_path, numbered=names) as dcs:
+        url = f"opc.tcp://127.0.0.1:{dcs.port}"
+        plant = {
+            "mode": "live",
+            "connections": {"dcs": {"protocol": "opcua", "url": url, "security": "none", "timeout": "30 s"}},
+            "scans": {"main": {"poll": "50 ms"}},
+            "tags": {"level": {"from": "dcs", **paths["Level"]}},
+            "heartbeat": {"period": "50 ms", "write": {"to": "dcs", **paths["Beat"]}},
+        }
+        b, stores = Bench(tmp_path / "plant.yaml", plant, {}, None, None), []
+
+        def stored(name):
+            stores.extend(dcs.ask("stores"))
+            return [store["value"] for store in stores if store["node"] == name]
+
+        async def run_until_killed(hint_at=None, **sections):
+            plant["publish"] = {}
+            plant["hints"] = {}
+            plant.update(sections)
+            if hint_at:
+                writes = {"write": hint_at["Hint"], "write_valid": hint_at["Valid"]}
+                plant["hints"]["h"] = {
+                    "value": "7",
+                    **{key: {"to": "dcs", **at} for key, at in writes.items()},
+                }
+            stored("Beat")
+            stores.clear()
+            async with b.service() as service:
+                await until(lambda: len(stored("Beat")) > 3 and (not hint_at or stored("Valid")[-1:] == [1]))
+                service.supervisor.agent.guard.withdraw = lambda slots: None
+
+        await run_until_killed(ids)
+        # The same variables under other spellings.
+        await run_until_killed(paths)
+        assert dcs.ask("get", "Valid") == 1
+        await run_until_killed(ids)
+        # The old flag's variable gets another use, under another spelling.
+        await run_until_killed(publish={"p": {"value": "5", "write": {"to": "dcs", **paths["Valid"]}}})
+        assert set(stored("Valid")) == {5}
+        await run_until_killed(ids)
+        dcs.ask("renumber")
+        await run_until_killed()
+        assert (stores[0]["node"], stores[0]["value"]) == ("Valid", 0)
+        assert {store["node"] for store in stores} == {"Valid", "Beat"}
