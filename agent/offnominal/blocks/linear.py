@@ -8,12 +8,15 @@ import numpy as np
 from pydantic import BeforeValidator, Field, WithJsonSchema
 
 from offnominal.settings import Mistake, Number, Settings
+from offnominal.settings.base import about_quotes, show
 from offnominal_kernels import Floats
 
 SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 
 
 def _rows(value: Any) -> Any:
+    if hint := about_quotes(value):
+        raise ValueError(f"expected a matrix or a number, found {show(value)}.{hint}")
     return [[value]] if isinstance(value, int | float) else value
 
 

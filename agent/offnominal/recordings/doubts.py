@@ -22,9 +22,11 @@ class Unchanging:
 
     def check(self, batch: pl.DataFrame, labels: pl.Series) -> None:
         cells = batch[self._column.key].cast(pl.String)
-        if cells.n_unique() == 1 and set(self._seen.values()) == {cells[0] or ""}:
-            self._seen |= dict.fromkeys(labels.unique(), cells[0] or "")
-            return
+        if len(cells) and cells.eq_missing(cells[0]).all():
+            only = cells[0] or ""
+            if set(self._seen.values()) == {only}:
+                self._seen |= dict.fromkeys(labels.unique().to_list(), only)
+                return
         table = pl.DataFrame({"label": labels, "cell": cells.fill_null(""), LINE: batch[LINE]})
         for label, cell, line in table.group_by("label", "cell").agg(pl.min(LINE)).sort(LINE).rows():
             if self._is_unit and not cell.strip():

@@ -106,7 +106,8 @@ def _word(detail: ErrorDetails) -> str:
     if kind == "mistake":
         return detail["msg"]
     if kind == "value_error":
-        return str(context["error"])
+        message = str(context["error"])
+        return message + about_quotes(found) if message.startswith("expected a number") else message
     if kind == "missing":
         return "required, and missing."
     if kind == "literal_error":

@@ -4,12 +4,13 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
-from itertools import islice, pairwise, zip_longest
+from itertools import pairwise
 from typing import NamedTuple
 
 from offnominal.errors import DataError
 from offnominal.recordings.notes import Notes, counted, quoted
 from offnominal.recordings.settings import RecordingSettings
+from offnominal.recordings.tables.body import first_like_the_body, has_data, profile_of
 from offnominal.recordings.tables.cells import TIME_KINDS, Kind, key_of, kind_of, tidy, words_of
 from offnominal.recordings.tables.headings import (
     NAMES_LABEL,
@@ -49,13 +50,13 @@ def find_header(source: Source, wanted: Sequence[str], settings: RecordingSettin
     kind = cache(kind_of)
     kinds = [list(map(kind, row)) for row in head]
     start = _data_row(source, kinds, settings)
-    rows = [i for i in range(start, len(head)) if _has_data(kinds[i])]
+    rows = [i for i in range(start, len(head)) if has_data(kinds[i])]
     if not rows:
         raise _no_data(head)
     lengths = Counter(len(head[i]) for i in rows)
     usual = max(length for length, count in lengths.items() if count * 10 >= max(lengths.values()) * 3)
     filled = max(_filled(head[i][:usual]) for i in rows)
-    profile = _profile([kinds[i] for i in rows], usual)
+    profile = profile_of([kinds[i] for i in rows], usual)
     above = [_uncommented([tidy(cell) for cell in row], source.separator) for row in head[:start]]
 
     if source.named or source.exact:
@@ -94,10 +95,6 @@ def find_header(source: Source, wanted: Sequence[str], settings: RecordingSettin
         kinds=[profile[at] if at < len(profile) else Kind.EMPTY for at in range(width)],
         sample=[head[i] for i in rows],
     )
-
-
-def _has_data(kinds: list[Kind]) -> bool:
-    return Kind.NUMBER in kinds or Kind.DATE in kinds or Kind.CLOCK in kinds
 
 
 def _filled(row: Row) -> int:
@@ -153,20 +150,6 @@ def _check_names(names: Row, filled: int, profile: list[Kind], line: int) -> Non
         raise DataError("has its times across the top. Transpose it, so that each time has a row.")
 
 
-def _profile(rows: list[list[Kind]], width: int) -> list[Kind]:
-    """What each column holds. Text among numbers is how historians spell a bad value."""
-    profile = []
-    for kinds in islice(zip_longest(*rows, [Kind.EMPTY] * width, fillvalue=Kind.EMPTY), width):
-        filled = len(kinds) - kinds.count(Kind.EMPTY)
-        if times := [kind for kind in TIME_KINDS if kind in kinds and kinds.count(kind) * 3 >= filled]:
-            profile.append(times[0])
-        elif Kind.NUMBER in kinds:
-            profile.append(Kind.NUMBER)
-        else:
-            profile.append(Kind.TEXT if filled else Kind.EMPTY)
-    return profile
-
-
 def _data_row(source: Source, kinds: list[list[Kind]], settings: RecordingSettings) -> int:
     if source.named or source.exact:
         return 1
@@ -179,36 +162,7 @@ def _data_row(source: Source, kinds: list[list[Kind]], settings: RecordingSettin
     for i, row in enumerate(source.head):
         is_comment = bool(row) and row[0].startswith("# ")
         candidates.append([] if is_comment or i <= last_given else kinds[i])
-    return _first_like_the_body(candidates)
-
-
-def _first_like_the_body(kinds: list[list[Kind]]) -> int:
-    body = [row for row in kinds if _has_data(row)]
-    body = body[len(body) // 2 :]
-    profile = _profile(body, max(map(len, body), default=0))
-    numbers = [at for at, kind in enumerate(profile) if kind == Kind.NUMBER]
-    times = [at for at, kind in enumerate(profile) if kind in TIME_KINDS]
-
-    def has(row: list[Kind], places: list[int]) -> int:
-        return sum(at < len(row) and row[at] == profile[at] for at in places)
-
-    def keyed(row: list[Kind]) -> bool:
-        # A line such as `Exported, 12/03/2025` has its date in another place, or has too few cells.
-        if times:
-            return has(row, times) > 0 and all(row[at] != Kind.TEXT for at in times if at < len(row))
-        if profile[:1] == [Kind.EMPTY] and row[:1] == [Kind.TEXT]:
-            return False
-        return has(row, numbers[:1]) > 0 or (has(row, numbers) > 0 and row[numbers[0]] == Kind.EMPTY)
-
-    filled = [i for i, row in enumerate(kinds) if any(kind != Kind.EMPTY for kind in row)]
-    for place, i in enumerate(filled):
-        following = [keyed(kinds[j]) for j in filled[place + 1 : place + 4]]
-        full = has(kinds[i], numbers) * 2 >= len(numbers) or (times and has(kinds[i], numbers))
-        if keyed(kinds[i]) and (full or all(following)) and (all(following[:1]) or place == len(filled) - 2):
-            while place and keyed(kinds[filled[place - 1]]):
-                place -= 1
-            return filled[place]
-    return next((i for i in filled if keyed(kinds[i])), len(kinds))
+    return first_like_the_body(candidates)
 
 
 def _near_rows(above: list[Row], names_rows: list[int], filled: int) -> list[int]:

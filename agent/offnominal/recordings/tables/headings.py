@@ -24,11 +24,11 @@ AXIS_WORDS = re.compile(r"x ?value( \d+)?|[xt]( axis)? (ns|[uμ]s|ms|s|sec|min)|
 MILLISECOND_WORDS = re.compile(r"millitm|ms|msecs?|millis(ec(ond)?s?)?")
 TIME_HINTS = re.compile(rf"\b({_TIME}|ts|clock|ticks?|millis|uptime|utc)\b|time(stamp)?\b")
 EVENT_HINTS = re.compile(
-    r"\b(last|next|due|previous|calib\w*|maint\w*|service\w*|install\w*|creat\w*|modif\w*|updated|"
-    r"receiv\w*|insert\w*|export\w*|upload\w*|ingest\w*|expir\w*|batch|shift|date ?value)\b"
+    r"\b(last|next|previous|maint|service|install|creat|modif|updated|receiv|insert|export|upload|ingest|expir)"
+    r"|calib|\b(due|batch|shift|date ?value)\b"
 )
 """The time of something else than the row's measurements."""
-SAME_ROW_HINTS = re.compile(r"\b(start|begin|from|end|stop|to|local|utc|gmt|server|source)\b")
+SAME_ROW_HINTS = re.compile(r"\b(start|begin|local|utc|server|source)|\b(from|to|end|stop|gmt)(time)?\b")
 """One of several ways to tell the same row's time."""
 
 TAG_WORDS = re.compile(

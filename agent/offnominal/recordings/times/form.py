@@ -39,6 +39,8 @@ UNITS = {
 _EPOCHS = (6.3e8, 4.1e9)
 """Seconds from 1990 to 2100. No run is twenty years long, so a time in this range is a date."""
 _SERIAL_DAYS = (32874, 54789)
+_SHOWS_ITS_ORDER = re.compile(r"\d{4}|(\d\d?[./])?(1[3-9]|[23]\d)[./]")
+"""A date with the year first, or with a day that can be no month."""
 _ROUND = np.array([1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30])
 _ROUND_PERIODS = np.concatenate([_ROUND, _ROUND * 60, _ROUND[:8] * 3600, [8 * 3600]])
 
@@ -126,7 +128,7 @@ def unreadable_time(column: Column) -> DataError:
 def _date_order(form: TimeForm, evidence: Evidence, notes: Notes) -> str | None:
     sample = form.columns[0].sample
     batches: Iterator[pl.Series] = map(form.text, evidence.whole_file(form.columns))
-    if len(form.columns) == 1 and re.match(r"\d{4}", sample[0]):
+    if len(form.columns) == 1 and any(map(_SHOWS_ITS_ORDER.match, sample)):
         batches = chain([pl.Series(sample, dtype=pl.String)], batches)
     seen = evidence.witness.numbers if evidence.witness else []
     return find_date_order(batches, seen[0] if seen else None, notes)
