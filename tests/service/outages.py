@@ -77,7 +77,10 @@ async def campaign(folder, kinds, form="sparkplug", grace=2.0, seed=0, **setting
                         event = message.metric("Event") if message.verb == "NDATA" else None
                         return not event.get("isHistorical") if event else "id" in message.content
 
-                    await eventually(lambda: any(map(is_live, host.heard[before:])), 240)
+                    try:
+                        await eventually(lambda: any(map(is_live, host.heard[before:])), 240)
+                    except TimeoutError:
+                        raise AssertionError("\n".join(["No event comes:", *agent.lines[-20:]])) from None
 
                 async def kill_broker():
                     broker.kill()
@@ -85,7 +88,7 @@ async def campaign(folder, kinds, form="sparkplug", grace=2.0, seed=0, **setting
                     marks.append(len(host.heard))
 
                 marks = []
-                await running.enter_async_context(b.process())
+                agent = await running.enter_async_context(b.process())
                 async with alongside([switch()]):
                     for kind in kinds:
                         await flowing()
@@ -100,7 +103,7 @@ async def campaign(folder, kinds, form="sparkplug", grace=2.0, seed=0, **setting
                         await asyncio.sleep(chance.uniform(0.1, 0.6))
                         if kind in ("agent killed", "both killed"):
                             await running.aclose()
-                            await running.enter_async_context(b.process())
+                            agent = await running.enter_async_context(b.process())
                         if broker.process.poll() is not None:
                             broker.start()
                     await flowing()

@@ -12,13 +12,10 @@ from pathlib import Path
 
 from offnominal.config import load
 from offnominal.errors import UserError, listing
-from offnominal.offline.fit import fit_blocks, save_models
-from offnominal.offline.samples import Selection
 from offnominal.service.scan.poller import alongside
 from offnominal.service.stop import stop_on_signals, unless
 from offnominal.settings import format_duration
 from offnominal.simulation.display import Trend, elapsed, print_servers, print_written
-from offnominal.simulation.export import export
 from offnominal.simulation.host import Host
 from offnominal.simulation.plants import example, plant_named
 
@@ -31,6 +28,11 @@ def prepare(name: str, folder: Path) -> Path:
     path.write_bytes(example(name).read_bytes())
     print(f"{kind.story.opening}\nIts configuration is {example(name)}", flush=True)
     if kind.story.training:
+        # These take seconds to import, which a plant with nothing to learn is spared.
+        from offnominal.offline.fit import fit_blocks, save_models
+        from offnominal.offline.samples import Selection
+        from offnominal.simulation.export import export
+
         print(f"Fitting on {format_duration(kind.story.training)} of simulated healthy data", flush=True)
         export(kind(seed=1, fault=kind.story.training_fault), folder / "healthy.csv", kind.story.training)
         config = load(path)
