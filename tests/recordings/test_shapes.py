@@ -55,6 +55,13 @@ DATED = {
     "a semicolon before milliseconds": table(
         "Trend:,Feed\n\nHeader:,Date,Time,flow", lambda r, f: f"Data,{at(r, '%m/%d/%Y,%H:%M:%S')};000,{f}"
     ),
+    "pairs whose times are all qualified": table(
+        "Zeit A1,flow,Zeit Stand,level", lambda r, f: f"{at(r)},{f},{at(r + 1)},1.5"
+    ),
+    "a signal that is ok or not": table("Time,flow,flow ok", lambda r, f: f"{at(r)},{f},{r % 2}"),
+    "the server's time as well": table(
+        "timestamp,level,server_time,flow", lambda r, f: f"{TEN + 60 * r:.0f},1.5,{TEN + 60 * r + 2:.0f},{f}"
+    ),
     "a zip of one file": zipped(export=PLAIN),
     "a date of the export beside seconds since 1970": table(
         "Exported,timestamp,flow", lambda r, f: f"{at(900 + r)},{TEN + 60 * r:.0f},{f}"
@@ -70,6 +77,7 @@ def test_each_value_is_at_its_own_time(tmp_path, shape):
 
 
 TRACES = {
+    "a unit in the header": (table("Time unit: ms\nTime,flow", lambda r, f: f"{r * 10},{f}"), 0.01),
     "a unit in the axis": (table("Sample,X(ms),flow", lambda r, f: f"{r},{r * 10},{f}"), 0.01),
     "a period in the header": (
         table(
@@ -141,6 +149,11 @@ DOUBTFUL = {
     "a verdict where a signal is zero": (
         table("Time,level,flow,Check", lambda r, f: f"{at(r)},1.5,{judged(r, f, 'Good', 'Bad')}"),
         {"quality_columns": "Check"},
+        WITH_BAD,
+    ),
+    "unknown codes beside a signal": (
+        table("Time,level,flow,flow.Q", lambda r, f: f"{at(r)},1.5,{judged(r, f, 3, 5)}"),
+        {"quality_columns": "flow.Q", "good_quality": [3]},
         WITH_BAD,
     ),
     "a unit that changes": (

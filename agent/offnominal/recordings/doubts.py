@@ -1,16 +1,18 @@
 """Checks, on every row, that the columns which the description leaves unexplained change nothing."""
 
+from collections import Counter, defaultdict
+
 import numpy as np
 import polars as pl
+from numpy.typing import NDArray
 
 from offnominal.errors import DataError
 from offnominal.recordings.live import Floats
 from offnominal.recordings.notes import LINE, MixedRows, quoted
 from offnominal.recordings.tables.cells import key_of
 from offnominal.recordings.tables.columns import Column
-from offnominal.recordings.tables.quality import marks_bad, plain_entry
 
-_GOOD = ("good", 192, 216, "true", "yes", "ok", 1)
+_MOST_ENTRIES = 20
 
 
 class Unchanging:
@@ -47,29 +49,32 @@ class Unchanging:
 
 
 class MaybeQuality:
-    """A column of a wide file that may be a quality, and very likely is if its bad rows hold zeros."""
+    """A column of a wide file that may be a quality, and very likely is if a rare entry goes with zeros."""
 
     def __init__(self, column: Column, signals: int) -> None:
         self._column = column
-        self._rows = {True: 0, False: 0}
-        """By whether they are bad."""
-        self._zeros = {bad: np.zeros(signals, np.int64) for bad in self._rows}
+        self._rows = Counter[str]()
+        """By entry."""
+        self._zeros: dict[str, NDArray[np.int64]] = defaultdict(lambda: np.zeros(signals, np.int64))
 
     def add(self, batch: pl.DataFrame, values: Floats) -> None:
-        cells = batch[self._column.key].cast(pl.String)
-        entries = [entry for entry in cells.unique().to_list() if entry and entry.strip()]
-        bad_entries = [e for e in entries if (plain_entry(e) in _GOOD) == marks_bad(self._column)]
-        bad_rows = cells.is_in(bad_entries).fill_null(False).to_numpy()
-        for bad, rows in ((True, bad_rows), (False, ~bad_rows)):
-            self._rows[bad] += int(rows.sum())
-            self._zeros[bad] += (values[rows] == 0).sum(axis=0)
+        cells = batch[self._column.key].cast(pl.String).fill_null("")
+        for entry in cells.unique(maintain_order=True).head(_MOST_ENTRIES):
+            rows = (cells == entry).to_numpy()
+            self._rows[entry] += int(rows.sum())
+            self._zeros[entry] += (values[rows] == 0).sum(axis=0)
 
     def finish(self, columns: list[Column]) -> None:
-        for at, column in enumerate(columns):
-            when_bad = self._rows[True] and self._zeros[True][at] * 2 > self._rows[True]
-            if column is not self._column and when_bad and self._zeros[False][at] * 10 < self._rows[False]:
-                raise DataError(
-                    f"{quoted(self._column.title)} looks like a quality, and {quoted(column.title)} is 0 "
-                    "where it is not good. If it is one, name it with recording.quality_columns; otherwise "
-                    "set that to none."
-                )
+        if not self._rows:
+            return
+        (usual, usual_rows), *rare = self._rows.most_common(_MOST_ENTRIES)
+        seldom_zero = self._zeros[usual] * 10 < usual_rows
+        for entry, rows in rare:
+            for at in np.flatnonzero(seldom_zero & (self._zeros[entry] * 2 > rows)):
+                if columns[at] is not self._column and columns[at].distinct > 2:
+                    raise DataError(
+                        f"{quoted(self._column.title)} looks like a quality, and {quoted(columns[at].title)} "
+                        f"is 0 where it is {quoted(entry)}. If it is one, name it and any like it with "
+                        "recording.quality_columns, and list the good entries in recording.good_quality. "
+                        "Otherwise set recording.quality_columns to none."
+                    )

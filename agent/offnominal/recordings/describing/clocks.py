@@ -131,7 +131,8 @@ def _is_numeric_clock(column: Column, columns: list[Column]) -> bool:
     if column.is_called(AXIS_WORDS) or (at_edge and column.is_called(SHORT_TIME_WORDS)):
         return True
     if column.hints_at(TIME_HINTS) or not column.name:
-        return all(map(epoch_unit, column.numbers)) or (column is columns[0] and bool(named_unit(column)))
+        leads = column is columns[0] and bool(named_unit(column)) and min(column.steps) > 0
+        return leads or all(map(epoch_unit, column.numbers))
     return False
 
 

@@ -20,7 +20,7 @@ from offnominal.recordings.tables.header import find_header
 from offnominal.recordings.tables.headings import AXIS_WORDS, TIME_WORDS
 from offnominal.recordings.tables.names import told_apart
 from offnominal.recordings.tables.numbers import find_decimal_mark
-from offnominal.recordings.tables.preamble import find_legend, stated_periods
+from offnominal.recordings.tables.preamble import find_legend, stated_periods, stated_time_unit
 from offnominal.recordings.tables.sections import Sections
 from offnominal.recordings.tables.sources import Source
 from offnominal.recordings.tables.units import CellUnit, base_of
@@ -143,7 +143,13 @@ def _describe_clock(description: Description, given: Given, notes: Notes) -> Non
     if clock := layout.groups[0].time:
         numeric = [c for c in description.columns if c.kind == Kind.NUMBER and c.is_called(TIME_WORDS)]
         witness = next((c for c in numeric if c not in clock and len(layout.groups) == 1), None)
-        evidence = Evidence(description.mark, periods, witness, partial(description.look_ahead, notes=notes))
+        evidence = Evidence(
+            description.mark,
+            periods,
+            stated_time_unit(header.above),
+            witness,
+            partial(description.look_ahead, notes=notes),
+        )
         description.forms = [find_form(group.time, evidence, settings, notes) for group in layout.groups]
     elif settings.time_step:
         description.step = settings.time_step

@@ -56,8 +56,13 @@ def _weigh(times: list[Time], shares: Shares) -> Shares | None:
         return shares
     if sum(not column.hints_at(EVENT_HINTS) for column in firsts) == 1:
         return None
-    if sum(not column.hints_at(SAME_ROW_HINTS) for column in firsts) == 0:
+    own = [c for c in firsts if not c.hints_at(SAME_ROW_HINTS) and not c.hints_at(EVENT_HINTS)]
+    if not own or (len(own) == 1 and own[0].is_called(TIME_WORDS)):
         return None
+    # As `Time of flow, FI100, Time of level, LI200`: none is the row's own, and each has as many values.
+    qualified = all(column.hints_at(TIME_HINTS) and not column.is_called(TIME_WORDS) for column in firsts)
+    if own == firsts and qualified and len(set(map(len, shares))) == 1:
+        return shares
     raise DataError(
         f"has several time columns, {some([column.title for column in firsts])}, and their headings don't "
         "say whose they are. If one is the time of the whole row, name it with recording.time_column. If "

@@ -89,7 +89,7 @@ def _qualities(columns: list[Column], owners: dict[Column, Column | None], given
             by_entries = holds_qualities(column) and (
                 column.kind == Kind.TEXT or column.hints_at(QUALITY_HINTS)
             )
-            if by_heading or by_entries or (is_flag(column) and column.sample):
+            if by_heading or by_entries or (is_flag(column) and column.sample and ending != "ok"):
                 found.append(column)
         elif one_value and column.sample and (is_flag(column) or holds_qualities(column)):
             if not column.is_called(VALUE_WORDS):
@@ -107,9 +107,14 @@ def doubted_qualities(group: Group, given: Given) -> list[Column]:
     """Signals that may be qualities after all, as bad rows that are all zero would show."""
     if given.settings.quality_columns is not None:
         return []
-    columns = [signal.column for signal in group.signals if not given.wants(signal.column)]
-    return [c for c in columns if holds_qualities(c) or (c.sample and is_flag(c)) or _is_coded_quality(c)]
-
-
-def _is_coded_quality(column: Column) -> bool:
-    return column.hints_at(SURE_QUALITY_HINTS) and column.is_whole() and column.distinct <= 8
+    columns = [signal.column for signal in group.signals]
+    stems = _stems(columns, {signal.column: signal.name for signal in group.signals})
+    doubted = []
+    for column in columns:
+        if column.sample and column.distinct <= 12 and not given.wants(column):
+            # A signal may well be 0 just when its `status` says that it is off.
+            flags = column.hints_at(QUALITY_HINTS) and "status" not in words_of(column.name)
+            by_heading = column.hints_at(SURE_QUALITY_HINTS) or (flags and _named_owner(column, stems))
+            if by_heading or holds_qualities(column) or is_flag(column):
+                doubted.append(column)
+    return doubted

@@ -25,7 +25,7 @@ MILLISECOND_WORDS = re.compile(r"millitm|ms|msecs?|millis(ec(ond)?s?)?")
 TIME_HINTS = re.compile(rf"\b({_TIME}|ts|clock|ticks?|millis|uptime|utc)\b|time(stamp)?\b")
 EVENT_HINTS = re.compile(
     r"\b(last|next|previous|maint|service|install|creat|modif|updated|receiv|insert|export|upload|ingest|expir)"
-    r"|calib|\b(due|batch|shift|date ?value)\b"
+    r"|calib|\breport|\b(due|batch|shift|date ?value)\b"
 )
 """The time of something else than the row's measurements."""
 SAME_ROW_HINTS = re.compile(r"\b(start|begin|local|utc|server|source)|\b(from|to|end|stop|gmt)(time)?\b")

@@ -12,6 +12,7 @@ _LABEL = re.compile(
     r"(?:(?P<delta>delta [xt])|(?:sampl(?:e|ing)|scan|log(?:ging)?) ?(?:time|period|interval|rate|frequency)"
     r"|interval|dt|abtastzeit)(?: (?P<unit>\w+))?"
 )
+_TIME_UNIT = re.compile(r"(time|x)( axis)? ?(units?|base)( label)? (?P<unit>ns|us|ms|s|min|h)\b")
 _AMOUNT = re.compile(r"(?P<number>[0-9]+(?:[.,][0-9]+)?(?:[eE][-+]?[0-9]{1,2})?) ?(?P<unit>\w*)")
 
 
@@ -33,6 +34,14 @@ def stated_periods(above: list[list[str]]) -> set[float]:
                 elif label["delta"] and not amount["unit"] and not label["unit"]:
                     periods.add(number)
     return periods
+
+
+def stated_time_unit(above: list[list[str]]) -> str | None:
+    """The unit that a line such as `Time unit: ms` gives."""
+    for row in above:
+        if match := _TIME_UNIT.match(parts_of(" ".join(row))):
+            return match["unit"]
+    return None
 
 
 def find_legend(above: list[list[str]], heading: str) -> dict[str, str]:

@@ -79,6 +79,8 @@ class Evidence:
     mark: str
     periods: Collection[float]
     """Between rows, as the lines above the table state them."""
+    unit: str | None
+    """Of the times, as those lines state it."""
     witness: Column | None
     """The same times again as numbers."""
     whole_file: Callable[[list[Column]], Iterator[pl.DataFrame]]
@@ -145,7 +147,7 @@ def _numeric_form(column: Column, evidence: Evidence, settings: RecordingSetting
     if unit is None and named in (None, "d") and _SERIAL_DAYS[0] < typical < _SERIAL_DAYS[1]:
         is_date = named or "dat" in words_of(f"{column.name} {column.unit}")
         unit = "excel" if is_date else _seconds_or_days(numbers, column.title)
-    stated = named or epoch_unit(typical) or _unit_by_period(numbers, evidence.periods)
+    stated = named or epoch_unit(typical) or evidence.unit or _unit_by_period(numbers, evidence.periods)
     unit = unit or stated or _unstated_unit(column, settings)
 
     since_1970 = unit == epoch_unit(typical)
