@@ -1,7 +1,7 @@
 """What Kalman filters do to a covariance P: take in one measurement, and carry it through a step."""
 
 from offnominal_kernels import Floats, kernel, step
-from offnominal_kernels.linear import add_scaled, clear, copy_square, dot, mirror
+from offnominal_kernels.linear import add_scaled, clear, copy_square, dot, mirror, padded
 from offnominal_kernels.products import add_lower_product, add_product
 
 LARGE = 7
@@ -65,15 +65,15 @@ def _carry_small(out: Floats, F: Floats, P: Floats, Q: Floats, FP: Floats) -> No
 def _carry_large(out: Floats, F: Floats, P: Floats, Q: Floats, FP: Floats) -> None:
     n = len(F)
     clear(FP, n)
-    add_product(FP, 1.0, F, P, n)
+    add_product(FP, 1.0, F, P, padded(n))
     copy_square(out, Q)
-    add_lower_product(out, 1.0, FP, F, n)
+    add_lower_product(out, 1.0, FP, F, padded(n))
     mirror(out)
 
 
 @step
 def carry(out: Floats, F: Floats, P: Floats, Q: Floats, scratch: Floats) -> None:
-    """out ← F P Fᵀ + Q, where `out` may be P or Q itself."""
+    """out ← F P Fᵀ + Q, for parts of an `aligned_table`. `out` may be P or Q itself."""
     if len(F) < LARGE:
         _carry_small(out, F, P, Q, scratch)
     else:

@@ -5,7 +5,7 @@ import math
 from offnominal_kernels import Floats, kernel, step
 from offnominal_kernels.covariance import absorb, carry, project
 from offnominal_kernels.kalman_table import JOINT, SETTLED, Filter, Gains, unpack
-from offnominal_kernels.linear import add_scaled, clear, copy, copy_square, dot, mirror, transpose
+from offnominal_kernels.linear import add_scaled, clear, copy, copy_square, dot, mirror, padded, transpose
 from offnominal_kernels.products import add_lower_product, add_product, cholesky
 
 ROUNDING = 2e-15
@@ -21,15 +21,15 @@ def _update_jointly(f: Filter, g: Gains) -> bool:
     n, m = len(f.x), len(g.used)
     CP, S, U = g.K, g.factors[:m], g.factors[m:]
     clear(CP, n)
-    add_product(CP, 1.0, f.C, f.P, n)
+    add_product(CP, 1.0, f.C, f.P, padded(n))
     for i in range(m):
         if g.used[i] and not dot(CP[i], f.C[i, :n]) <= STEEPEST * g.floor[i]:
             return False
     copy_square(S, f.R)
-    add_lower_product(S, 1.0, CP, f.C, n)
+    add_lower_product(S, 1.0, CP, f.C, padded(n))
     transpose(U, CP)
     cholesky(g.factors, g.used)
-    add_lower_product(g.posterior, -1.0, U, U, m)
+    add_lower_product(g.posterior, -1.0, U, U, padded(m))
     mirror(g.posterior)
     return True
 

@@ -14,9 +14,18 @@ LANES = 4
 """Numbers in a vector register."""
 
 
+@step
+def padded(width: int) -> int:
+    """Sums that run on over the zeros beside a matrix in an `aligned_table` need no slow, scalar end."""
+    return width + -width % LANES
+
+
 def aligned_table(rows: int, width: int) -> Floats:
     """Zeros, at least this wide, in rows that vector instructions load without straddling cache lines."""
-    width += -width % LANES
+    width = padded(width)
+    if width % 32 == 0:
+        # A column of such rows would fall into a few sets of the processor's cache.
+        width += LANES
     room = np.zeros(rows * width + LANES)
     first = -(room.ctypes.data // room.itemsize) % LANES
     return room[first : first + rows * width].reshape(rows, width)

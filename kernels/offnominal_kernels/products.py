@@ -9,12 +9,13 @@ from typing import cast
 import numpy as np
 
 from offnominal_kernels import Floats, kernel, reassociated, step
+from offnominal_kernels.linear import add_scaled, scale
 
 Three = tuple[float, float, float]
 
 TILED_FROM = 5
 """The length of row from which a product is faster in tiles."""
-PANEL = 6
+PANEL = 4
 """Columns that Cholesky's factorisation takes together."""
 ZERO = cast(int, np.intp(0))
 """For a literal 0, numba would compile a kernel once more."""
@@ -95,6 +96,16 @@ def add_lower_product(out: Floats, sign: float, A: Floats, B: Floats, depth: int
     _add_product(out, ZERO, sign, A, B, depth, ZERO)
 
 
+@step
+def _eliminate(stack: Floats, first: int, j: int) -> None:
+    """Finish column j, from which the columns before `first` have been taken already."""
+    below = stack[j:]
+    column = below[:, j]
+    for k in range(first, j):
+        add_scaled(column, -below[0, k], below[:, k])
+    scale(column, 1 / math.sqrt(column[0]))
+
+
 @kernel
 def cholesky(stack: Floats, used: Floats) -> None:
     """Turn [S; V] into [L; V L⁻ᵀ], where S = L Lᵀ is as large as `used`. V may have no rows.
@@ -106,11 +117,8 @@ def cholesky(stack: Floats, used: Floats) -> None:
         if first > 0:
             _add_product(stack[first:], first, -1.0, stack[first:], stack[first:end], first, end - first)
         for j in range(first, end):
-            scale = 0.0
-            for i in range(j, len(stack)):
-                rest = stack[i, j]
-                for k in range(first, j):
-                    rest -= stack[i, k] * stack[j, k]
-                if i == j and used[j]:
-                    scale = 1 / math.sqrt(rest)
-                stack[i, j] = rest * scale if used[j] else 0.0
+            if used[j]:
+                _eliminate(stack, first, j)
+            else:
+                for i in range(j, len(stack)):
+                    stack[i, j] = 0.0
