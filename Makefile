@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench reference install bundle
+.PHONY: demo test bounds lint bench reference install bundle
 
 install: $(VENV)/.installed
 
@@ -19,12 +19,21 @@ $(VENV)/.installed: pyproject.toml constraints.txt
 	$(PIP_INSTALL) --editable '.[dev]'
 	touch $(VENV)/.runnable $@
 
+# What only the benchmarks compare with.
+$(VENV)/.baselines: $(VENV)/.installed
+	$(PIP_INSTALL) --editable '.[dev,bench]'
+	touch $@
+
 # Without the development tools.
 demo: $(VENV)/.runnable
 	$(BIN)/offnominal demo
 
 test: install
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup
+
+# Kernels don't check their indices. Compiled with the checks, they turn a stray one into an IndexError.
+bounds: install
+	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest --numprocesses 2 --dist loadgroup tests/blocks/test_contract.py
 
 lint: install
 	$(BIN)/ruff check .
@@ -33,7 +42,7 @@ lint: install
 	$(BIN)/lint-imports
 
 # `make bench ONLY=kalman` runs one of them.
-bench: install
+bench: $(VENV)/.baselines
 	$(BIN)/python -m benchmarks $(ONLY)
 
 reference: install
