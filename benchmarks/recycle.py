@@ -1,5 +1,7 @@
 """The recycle block on Example 2.1 of Gopaluni et al. (2006), the bleach plant and public recordings."""
 
+import sys
+
 import numpy as np
 from scipy.signal import lfilter
 
@@ -8,6 +10,7 @@ from offnominal.blocks.base import Context
 from offnominal.blocks.recycle.design import best_spectrum, binary_signal
 from offnominal.blocks.recycle.fitting import estimate_process, model_of, uncertainty
 from offnominal.blocks.recycle.fitting.report import recycle_response
+from offnominal.blocks.recycle.fitting.tuning import Runner, tuned
 from offnominal.blocks.recycle.kind import Recycle
 from offnominal.blocks.recycle.model import Process
 from offnominal.blocks.recycle.spectra import Spectra
@@ -22,16 +25,17 @@ GAINS = np.array([0.2 / 0.9, 1.8])
 FREQUENCIES = np.linspace(0, np.pi, 1024, endpoint=False)
 
 
-def block(inputs=("u",), max_delay=50):
-    return Recycle(type="recycle", output="y", inputs=list(inputs), max_delay=f"{max_delay} s")
+def block(inputs=("u",), max_delay=50, **keys):
+    return Recycle(type="recycle", output="y", inputs=list(inputs), max_delay=f"{max_delay} s", **keys)
 
 
 def fitted(settings, x, period=1.0):
     """The model, and the function that gives standard deviations."""
     training = Training([Run(np.arange(len(x)) * period, x)], [*settings.names, "y"], period)
-    estimate = estimate_process(settings, training)[0]
+    estimate, record, _ = estimate_process(settings, training)
     deviations = uncertainty(estimate)
-    return model_of(settings, estimate, deviations), deviations
+    model = model_of(settings, estimate, record, deviations)
+    return tuned(Runner(settings, training, record), estimate, model), deviations
 
 
 def stepped(settings, model, x):
@@ -122,8 +126,10 @@ def operated(config, model, plant, rows, closed):
         ).samples.values()
         hint = signals[0, engine.columns["peroxide_hint"]]
         hints = {"peroxide_hint": hint} if closed and np.isfinite(hint) else {}
-        table.append([*values[0], signals[0, engine.columns["bleach.prediction"]]])
-    return dict(zip([*plant.columns, "prediction"], np.array(table).T, strict=True))
+        table.append(
+            [*values[0], *(signals[0, engine.columns[f"bleach.{name}"]] for name in ("prediction", "sigma"))]
+        )
+    return dict(zip([*plant.columns, "prediction", "sigma"], np.array(table).T, strict=True))
 
 
 class Undisturbed(Bleach):
@@ -145,7 +151,7 @@ def target_step(config, model, kind, seed):
 
 def bleach():
     config = load(ROOT / "config" / "bleach.yaml")
-    settings, errors, steps, loops = config.blocks["bleach"], [], [], []
+    settings, errors, steps, loops, covered = config.blocks["bleach"], [], [], [], []
     columns = [Bleach.columns.index(name) for name in (*settings.names, "brightness")]
     for seed in BLEACH_SEEDS:
         model = fitted(settings, Bleach(seed).advance(60 * DAY, {})[:, columns], Bleach.period)[0]
@@ -157,6 +163,7 @@ def bleach():
                 for name in ("prediction", "brightness")
             ]
         )
+        covered.append(np.mean((abs(run["prediction"] - run["true_brightness"]) < 2 * run["sigma"])[DAY:]))
         steps.append([target_step(config, model, kind, seed + 200) for kind in (Undisturbed, Bleach)])
     ours, held = np.array(errors).T
     print(
@@ -166,6 +173,7 @@ def bleach():
         f"  RMSE {ours.mean():.3f}, holding the last result {held.mean():.3f}: "
         f"ratio {np.mean(ours / held):.2f}, at worst {max(ours / held):.2f} (wanted: 0.5)"
     )
+    print(f"  True brightness within two sigmas: {np.mean(covered):.1%}, at worst {min(covered):.1%}")
     labels = "the other doses left alone", "operators moving the other doses meanwhile"
     for label, (overshoot, hours, final) in zip(labels, np.transpose(steps, (1, 2, 0)), strict=True):
         print(
@@ -216,6 +224,42 @@ def recordings():
         )
 
 
+def sulphur():
+    """Five air and gas flows, a row a minute. The first 7,056 rows are fitted, and the rest scored."""
+    if (path := public_data("sysid/sulphur-recovery.csv")) is None:
+        return
+    table, cut = np.loadtxt(path, delimiter=",", skiprows=1), 7056
+    print("Sulphur recovery (Fortuna et al.): RMSE, that of the mean or of holding, and the share within 2 σ")
+    for name, true in (("H2S", table[:, 6]), ("SO2", table[:, 7])):
+        for first in (0, 10, 20, None):
+            results, keys, trivial = true, {}, np.roll(true, 1)
+            if first is not None:
+                taken = np.arange(first, len(true) - 15, 30)
+                results, keys, trivial = np.full(len(true), np.nan), {"lab_delay": "15 s"}, true[:cut].mean()
+                results[taken + 15] = true[taken]
+            settings, x = (
+                block([f"u{i}" for i in range(5)], 24, **keys),
+                np.column_stack([table[:, 1:6], results]),
+            )
+            y = stepped(settings, fitted(settings, x[:cut])[0], x)
+            ours, theirs = (np.sqrt(np.mean((true - guess)[cut:] ** 2)) for guess in (y[:, 0], trivial))
+            covered = np.mean((abs(true - y[:, 0]) < 2 * y[:, 1])[cut:])
+            how = "analyser" if first is None else f"lab, from row {first}"
+            print(f"  {name}, {how:17} {ours:.4f} {theirs:.4f} {covered:.0%}", flush=True)
+
+
+def heater():
+    if (path := public_data("sysid/TCLab_train_data.txt")) is None:
+        return
+    x = np.loadtxt(path, delimiter=",", skiprows=1, usecols=(1, 3))
+    for every in (1, 5):
+        model = fitted(block(max_delay=60 // every), x[::every].copy())[0]
+        gain, sigma = model["forward_gain"], model["forward_gain_sigma"]
+        print(
+            f"TCLab heater (Hedengren), rows {every} s apart: gain {gain:.3f} ± {sigma:.3f}, for a true 0.66"
+        )
+
+
 def refusals():
     rows = np.arange(3000)
     print("Refused, of 20 seeds each")
@@ -234,5 +278,6 @@ def refusals():
         print(f"  {label}: {refused}")
 
 
-for part in (identification, other_plants, plant_test, bleach, recordings, refusals):
-    part()
+for part in (identification, other_plants, plant_test, bleach, recordings, sulphur, heater, refusals):
+    if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
+        part()

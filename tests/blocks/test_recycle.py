@@ -69,6 +69,64 @@ def test_a_negative_recycle_or_none_is_named(tmp_path, gain, words):
     assert words in said(fit.findings["b"])
 
 
+def warned(fit):
+    return " ".join(finding.text for finding in fit.findings["b"] if getattr(finding, "warning", False))
+
+
+def test_an_oversampled_and_coarsely_rounded_output_gives_the_right_gain(tmp_path):
+    u = np.repeat(rng(10).uniform(0, 100, 24), 250)
+    slow = lfilter([0.66 / 150], [1, 1 / 150 - 1], u - 50)
+    drift = lfilter([0.03], [1, -0.998], rng(11).normal(size=len(u)))
+    y = lfilter([0.05], [1, -0.95], slow) + drift + rng(12).normal(0, 0.08, len(u))
+    fit = fitted(plant(tmp_path, max_delay=20), {"u": u, "y": 0.32 * np.round(y / 0.32)})
+    assert fit.models["b"]["forward_gain"] == pytest.approx(0.66, rel=0.05)
+    assert "in simulation" in said(fit.findings["b"])
+
+
+def test_an_analysers_own_course_is_followed_through_its_jumps(tmp_path):
+    def data(seed):
+        u = rng(seed).normal(size=2000)
+        upsets = lfilter([1], [1, -1.6, 0.68], 0.02 * rng(seed + 1).standard_t(2.5, 2000))
+        return {"u": u, "y": example(u, 0, 0) + upsets}
+
+    config, later = plant(tmp_path, max_delay=10), data(20)
+    signals, _ = replayed(config, later, fitted(config, data(13)).models)
+    errors = (signals["b.prediction"] - later["y"])[50:]
+    assert errors.std() < 0.8 * np.diff(later["y"] - example(later["u"], 0, 0)).std()
+    assert np.mean(abs(errors) < 2 * signals["b.sigma"][50:]) > 0.9
+
+
+def test_the_band_holds_what_moves_between_lab_results(tmp_path):
+    def data(seed):
+        u, v = lfilter([1], [1, -0.9], rng(seed).normal(size=(2, 2500)))
+        true = example(u, 0, 0) + 0.05 * lfilter([1], [1, -0.5], rng(seed + 1).normal(size=2500))
+        return true, {"u": u, "v": v, "y": np.where(np.arange(2500) % 10, np.nan, np.roll(true, 2))}
+
+    config, (true, later) = plant(tmp_path, "lab_delay: 2 s", "uvy", max_delay=10), data(30)
+    signals, _ = replayed(config, later, fitted(config, data(14)[1]).models)
+    covered = np.mean((abs(signals["b.prediction"] - true) < 2 * signals["b.sigma"])[50:])
+    assert covered > 0.9 and np.nanmean(signals["b.sigma"]) < 0.1
+
+
+def test_a_fit_that_loses_to_holding_the_last_result_is_warned_of(tmp_path):
+    u, walk = rng(15).normal(size=(2, 1500))
+    config = plant(tmp_path, max_delay=10)
+    assert "no better there than holding" in warned(fitted(config, {"u": u, "y": 0.15 * u + walk.cumsum()}))
+    assert not warned(fitted(config, {"u": u, "y": u + 0.1 * walk}))
+
+
+@pytest.mark.parametrize(("column", "most"), [(6, 0.050), (7, 0.0275)])
+def test_real_sulphur_recovery_is_predicted_from_lab_results(tmp_path, column, most):
+    table = np.loadtxt(public_data("sysid/sulphur-recovery.csv"), delimiter=",", skiprows=1)
+    true, data = table[:, column], dict(zip("acdef", table.T[1:6], strict=True))
+    data["y"] = np.where(np.arange(len(true)) % 30 == 15, np.roll(true, 15), np.nan)
+    config = plant(tmp_path, "lab_delay: 15 s", data, "a, c, d, e, f", 24)
+    signals, _ = replayed(config, data, fitted(config, {tag: x[:7056] for tag, x in data.items()}).models)
+    errors = (signals["b.prediction"] - true)[7056:]
+    assert np.sqrt(np.mean(errors**2)) < most
+    assert np.mean(abs(errors) < 2 * signals["b.sigma"][7056:]) >= 0.9
+
+
 def test_given_delays_are_kept(tmp_path):
     data = analyser(rng(2), 1000)
     model = fitted(plant(tmp_path, "forward_delays: {u: 3 s}, recycle_delay: 27 s"), data).models["b"]

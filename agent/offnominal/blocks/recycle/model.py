@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from offnominal_kernels import Floats
-from offnominal_kernels.recycle import respond
+from offnominal_kernels.pipeline import respond
 
 Complex = NDArray[np.complex128]
 ONE, NONE = np.ones(1), np.zeros(0)
@@ -135,16 +135,19 @@ class Process:
         return self.circulated(direct) if self.is_looped(k) else direct
 
     def simulate(self, signals: Floats) -> Floats:
-        sums = np.zeros((2, signals.shape[1]))
+        direct, looped = np.zeros((2, signals.shape[1]))
         for k, path in enumerate(self.paths):
-            sums[int(self.is_looped(k))] += path(self.source(k, signals))
-        return np.asarray(sums[0] + self.circulated(sums[1]) + self.offset)
+            total = looped if self.is_looped(k) else direct
+            total += path(self.source(k, signals))
+        return np.asarray(direct + self.circulated(looped) + self.offset)
 
     def memory(self, share: float, longest: int) -> int:
         """Samples after which no more than `share` of any signal's effect is still to come."""
         times = [path.delay for path in self.paths]
         for k in range(self.signals):
-            final = self.paths[k].gain / (1 - self.loop_gain * self.is_looped(k))
+            final = self.paths[k].gain
+            if self.is_looped(k):
+                final /= 1 - self.loop_gain
             times.append(settling(self.effect(k, np.ones(longest)), final, share))
         return max(times)
 

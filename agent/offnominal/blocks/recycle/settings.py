@@ -10,7 +10,8 @@ from offnominal.blocks.base import BlockSettings
 from offnominal.errors import suggestion
 from offnominal.formula import Formula, Signal, SignalName
 from offnominal.settings import Bounds, Duration, Mistake, Period, Text, format_duration
-from offnominal_kernels.recycle import FACTORS, OUTPUTS
+from offnominal_kernels.pipeline import FACTORS
+from offnominal_kernels.recycle import OUTPUTS
 
 MAX_SIGNALS, MAX_DELAY, MAX_LAG = 20, 2000, 100_000
 """The last two are in samples."""

@@ -1,7 +1,8 @@
 """A two-tower bleach plant with the models of Gopaluni et al. (2006, section 4).
 
 The paper gives the polynomials, the delays and the recycle. It masks the operating point and says nothing of
-the noise, so those, the drift and the habits of the operators and the lab are this simulator's own.
+the noise, so those, the drift and the habits of the operators and the lab are this simulator's own. So is
+what the block's model lacks: noisy and rounded inputs, dosing that lags, and delays and gains that wander.
 """
 
 import math
@@ -29,6 +30,12 @@ PERSISTENCE = np.exp(-1 / (HOUR * np.array([12, 8, 48, 48])))
 QUALITY, LAB_NOISE, LAB_STEP = np.array([78.0, 3500.0]), np.array([0.2, 20.0]), np.array([0.1, 1.0])
 LAB_WAIT, LAB_DELAY, LAB_BLUNDERS = (2 * HOUR, 4 * HOUR), HOUR, 0.01
 TARGET_STEP, DARKENING = 3.0, 3.0
+DOSING_LAG = 0.2
+"""The pole of the dosing pumps."""
+METER_NOISE, WOOD_NOISE = 0.005, np.array([0.5, 4.0])
+"""Of a dose, as a share of it, and of aspen and freeness in their units."""
+# The towers' levels stretch the delays, and the chemicals' strength varies, both by these shares.
+SLOW_WANDER, SLOW_PERSISTENCE = np.array([0.02, 0.03]), np.exp(-1 / (HOUR * np.array([24, 240])))
 
 
 def _bleaching(first: Floats, second: Floats, freeness: float) -> Floats:
@@ -68,7 +75,8 @@ class Bleach(Plant):
     def __init__(self, seed: int = 0, fault: str | None = None, at: float = 0.0) -> None:
         super().__init__(seed, fault, at)
         self._row, self._doses, self._wander = 0, DOSES.copy(), np.zeros(4)
-        self._towers = deque([DOSES] * (FIRST_TOWER + 1), FIRST_TOWER + 1)
+        self._dosed, self._slow = DOSES.copy(), np.zeros(2)
+        self._towers = deque([DOSES] * 2 * FIRST_TOWER, 2 * FIRST_TOWER)
         self._usual = _bleaching(DOSES, DOSES, WOOD[1])
         self._mixed, self._loop = np.zeros(2), deque([np.zeros(2)] * LOOP, LOOP)
         self._shown, self._result, self._sampling, self._due = QUALITY, QUALITY, LAB_WAIT[0], -1
@@ -83,20 +91,33 @@ class Bleach(Plant):
             self._doses[1] = hints.get("peroxide_hint", self._doses[1])
             shocks = WANDER * np.sqrt(1 - PERSISTENCE**2) * self.rng.standard_normal(4)
             self._wander = PERSISTENCE * self._wander + shocks
+            shocks = SLOW_WANDER * np.sqrt(1 - SLOW_PERSISTENCE**2) * self.rng.standard_normal(2)
+            self._slow = SLOW_PERSISTENCE * self._slow + shocks
             quality = self._quality()
             if self.fault == "dark_wood" and since >= 0:
                 quality[0] += DARKENING * math.expm1(-since / 3600)
             self._test(quality)
-            target = QUALITY[0] + TARGET_STEP * (self.fault == "new_target" and since >= 0)
-            row[:] = *self._doses, *(WOOD + self._wander)[:2], *self._shown, target, *quality
+            target = QUALITY[0]
+            if self.fault == "new_target" and since >= 0:
+                target += TARGET_STEP
+            doses = np.round(self._doses * (1 + METER_NOISE * self.rng.standard_normal(4)), 2)
+            wood = np.round((WOOD + self._wander)[:2] + WOOD_NOISE * self.rng.standard_normal(2))
+            row[:] = *doses, *wood, *self._shown, target, *quality
             self._row += 1
         return values
 
+    def _dosed_before(self, samples: float) -> Floats:
+        whole, part = int(samples), samples % 1
+        return np.asarray((1 - part) * self._towers[whole] + part * self._towers[whole + 1])
+
     def _quality(self) -> Floats:
         aspen, freeness = self._wander[:2]
-        self._towers.appendleft(self._doses)
-        fresh = _bleaching(self._towers[FIRST_TOWER], self._towers[SECOND_TOWER], WOOD[1] + freeness)
-        self._mixed = MIXING * self._mixed + (1 - MIXING) * (fresh - self._usual)
+        stretch, strength = 1 + self._slow
+        self._dosed = DOSING_LAG * self._dosed + (1 - DOSING_LAG) * self._doses
+        self._towers.appendleft(self._dosed)
+        first, second = self._dosed_before(stretch * FIRST_TOWER), self._dosed_before(stretch * SECOND_TOWER)
+        fresh = strength * (_bleaching(first, second, WOOD[1] + freeness) - self._usual)
+        self._mixed = MIXING * self._mixed + (1 - MIXING) * fresh
         self._loop.append(self._mixed + RETURNED * self._loop[0])
         direct = 0.2 * aspen + 0.01 * freeness, -18 * aspen - 4 * freeness
         return np.asarray(QUALITY + self._loop[-1] + direct + self._wander[2:])

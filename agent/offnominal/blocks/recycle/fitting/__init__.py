@@ -9,10 +9,13 @@ import numpy as np
 from offnominal.blocks.base import Fitted
 from offnominal.blocks.recycle.block import WEAKEST
 from offnominal.blocks.recycle.fitting import adequacy, report
+from offnominal.blocks.recycle.fitting.choice import searched, smoother, stride_for, thinned
 from offnominal.blocks.recycle.fitting.drift import fit_bias
 from offnominal.blocks.recycle.fitting.estimate import Estimate, autoregression
 from offnominal.blocks.recycle.fitting.record import Record, prepare
-from offnominal.blocks.recycle.fitting.search import Brief, identify, with_forward_pole, without_outliers
+from offnominal.blocks.recycle.fitting.search import Brief, with_forward_pole, without_outliers
+from offnominal.blocks.recycle.fitting.tuning import Runner, tuned
+from offnominal.blocks.recycle.fitting.validation import validation
 from offnominal.blocks.recycle.model import Process
 from offnominal.blocks.recycle.settings import RecycleSettings
 from offnominal.blocks.training import Training
@@ -22,6 +25,10 @@ from offnominal_kernels.recycle import TIMING
 
 SEARCHED_ROWS = 30_000
 """A longer record is searched in its liveliest parts. The coefficients come from all of it."""
+SMOOTH = (
+    "The data show no clear delay and order for each signal, so it fitted smooth responses, without a "
+    "recycle. They serve for prediction, but their delays are no dead times."
+)
 
 
 def brief_of(settings: RecycleSettings, period: float) -> Brief:
@@ -46,7 +53,7 @@ def _with_lead(record: Record, least: int, wanted: int) -> Record:
 
 
 def estimate_process(settings: RecycleSettings, training: Training) -> tuple[Estimate, Record, list[Text]]:
-    """The estimate, the record with its outliers, and warnings."""
+    """The estimate, the record of all results that are no outliers, and remarks."""
     period, names, output = training.period, settings.names, settings.output.text
     for column in range(len(training.columns)):
         training.require(1, [column], moving=False)
@@ -62,18 +69,30 @@ def estimate_process(settings: RecycleSettings, training: Training) -> tuple[Est
 
     piece = max(2000, 15 * longest)
     spacing = int(np.median(np.diff(whole.rows)))
-    found = identify(whole.liveliest(max(SEARCHED_ROWS, 4 * piece, 2000 * spacing), piece), brief)
-    warnings = adequacy.judge_effects(found, brief, names, output, period)
+    lively = whole.liveliest(max(SEARCHED_ROWS, 4 * piece, 2000 * spacing), piece)
+    found, stride = searched(lively, brief)
+    effects = adequacy.judge_effects(found, brief, names, output, period)
+    if smooth := smoother(found, lively, brief, effects.are_clear):
+        found, stride = smooth, stride_for(lively)
+        remarks = [Text(SMOOTH, warning=True)]
+    else:
+        remarks = effects.require()
     process = found.process
     if process.loop:
         adequacy.require_length(whole, process.loop.delay, "the loop's delay", period)
     whole = _with_lead(
         whole, max(path.delay for path in process.paths), process.memory(0.01, 20 * longest + 200)
     )
-    found = without_outliers(with_forward_pole(found), whole).improved(steps=40).improved(steps=40)
-    # Whitening plays down the mean, which a prediction from inputs alone has to get right.
-    offset = found.process.offset + float(found.misses[found.record.used].mean())
-    return found.of(replace(found.process, offset=offset)), whole, warnings
+    clean = without_outliers(found, whole).record
+    if outliers := len(whole.values) - len(clean.values):
+        remarks.append(Text(f"Results left out as outliers: {outliers:,}."))
+    if stride > 1:
+        text = f"{output} is sampled much faster than it moves, so one result in {stride} was fitted."
+        remarks.append(Text(text))
+    # A smooth model tames outliers by itself, and they may be the moves that tell most.
+    fitted = thinned(whole if smooth else clean, stride)
+    found = replace(with_forward_pole(found), record=fitted).improved(steps=40).improved(steps=40)
+    return found.centred(), clean, remarks
 
 
 def recycle_gain(process: Process) -> float:
@@ -126,8 +145,11 @@ def _usual_move(estimate: Estimate) -> float:
     return 2 * float(moves.std())
 
 
-def model_of(settings: RecycleSettings, estimate: Estimate, deviations: report.Uncertainty) -> dict[str, Any]:
-    process, record = estimate.process, estimate.record
+def model_of(
+    settings: RecycleSettings, estimate: Estimate, record: Record, deviations: report.Uncertainty
+) -> dict[str, Any]:
+    """`record` has every result, of which the estimate may have been fitted to a part."""
+    process, on_all = estimate.process, replace(estimate, record=record)
     first, longest = process.paths[0], max(part.delay for part in process.parts)
     sigmas = deviations(lambda p: np.array([path.gain for path in p.paths]))
     return {
@@ -145,18 +167,19 @@ def model_of(settings: RecycleSettings, estimate: Estimate, deviations: report.U
         "results": {
             "range": float(np.ptp(record.values)),
             "repeats": record.repeats,
-            "usual_move": _usual_move(estimate),
+            "usual_move": _usual_move(on_all),
             "overdue": max(10, 3 * int(np.quantile(np.diff(record.sampled), 0.9))),
         },
-        "bias": fit_bias(estimate),
-        "spectra": _spectra(estimate),
+        "bias": fit_bias(on_all),
+        "spectra": _spectra(on_all),
     }
 
 
 def fit(settings: RecycleSettings, training: Training) -> Fitted:
-    estimate, whole, warnings = estimate_process(settings, training)
+    estimate, record, remarks = estimate_process(settings, training)
     deviations = uncertainty(estimate)
-    model, moved = model_of(settings, estimate, deviations), settings.adjusted
+    runner, moved = Runner(settings, training, record), settings.adjusted
+    model = tuned(runner, estimate, model_of(settings, estimate, record, deviations))
     if (
         settings.target
         and not abs(estimate.process.paths[moved].gain) > WEAKEST * model["gain_sigmas"][moved]
@@ -165,10 +188,9 @@ def fit(settings: RecycleSettings, training: Training) -> Fitted:
             f"The gain of {settings.names[moved]} is too uncertain for a hint, so the block won't run "
             "with a target."
         )
-        warnings.append(Text(text, warning=True))
+        remarks.append(Text(text, warning=True))
     writer = report.Report(
         settings, training, brief_of(settings, training.period), estimate, model, deviations
     )
-    return Fitted(
-        model, [*writer.summary(len(whole.values)), *warnings, *writer.validation(), *writer.pictures()]
-    )
+    checks = validation(runner, runner.held_back(estimate, model))
+    return Fitted(model, [*writer.summary(), *remarks, *checks, *writer.pictures()])

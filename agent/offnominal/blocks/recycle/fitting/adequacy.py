@@ -1,7 +1,8 @@
 """Whether a record can carry a model: what `fit` refuses, and what it warns of."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -69,11 +70,38 @@ def require_excitation(record: Record, names: Sequence[str], inputs: int) -> Non
             )
 
 
+@dataclass(frozen=True)
+class Effects:
+    """Whether each signal has a clear effect at a clear delay."""
+
+    inputs: int
+    doubts: Mapping[int, str]
+    """By signal, why not."""
+    at_the_limit: Sequence[str]
+    """The signals whose delay is the longest tried."""
+
+    @property
+    def are_clear(self) -> bool:
+        """For at least one input."""
+        return any(k not in self.doubts for k in range(self.inputs))
+
+    def require(self) -> list[Text]:
+        """Refuses unless they are clear, and otherwise warns of each signal that is not."""
+        if not self.are_clear:
+            reasons = "; ".join(self.doubts[k] for k in range(self.inputs))
+            raise DataError(f"too little excitation: {reasons}. Check max_delay. {ADVICE}")
+        texts = [
+            f"The delay of {name} is at max_delay, and may be longer. Raise max_delay."
+            for name in self.at_the_limit
+        ]
+        texts += [f"In this data {doubt}. Don't rely on its delay or gain." for doubt in self.doubts.values()]
+        return [Text(text, warning=True) for text in texts]
+
+
 def judge_effects(
     estimate: Estimate, brief: Brief, names: Sequence[str], output: str, period: float
-) -> list[Text]:
-    """Refuses if no input has a clear effect at a clear delay, and otherwise warns of each signal without."""
-    doubts, warnings = {}, []
+) -> Effects:
+    doubts, at_the_limit = {}, []
     for k, name in enumerate(names):
         delays = brief.forward_delays(k)
         scores = scan_signal(estimate, k, delays)[0]
@@ -85,9 +113,5 @@ def judge_effects(
             first, last = (format_duration(delays[i] * period) for i in alike[[0, -1]])
             doubts[k] = f"{name} moves so slowly or regularly that delays of {first} and {last} fit alike"
         elif len(delays) > 1 and estimate.process.paths[k].delay == delays[-1]:
-            warnings.append(f"The delay of {name} is at max_delay, and may be longer. Raise max_delay.")
-    if all(k in doubts for k in range(brief.inputs)):
-        reasons = "; ".join(doubts[k] for k in range(brief.inputs))
-        raise DataError(f"too little excitation: {reasons}. Check max_delay. {ADVICE}")
-    warnings += [f"In this data {doubt}. Don't rely on its delay or gain." for doubt in doubts.values()]
-    return [Text(text, warning=True) for text in warnings]
+            at_the_limit.append(name)
+    return Effects(brief.inputs, doubts, at_the_limit)

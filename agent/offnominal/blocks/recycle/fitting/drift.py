@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 from offnominal.blocks.recycle.block import blank_memory
 from offnominal.blocks.recycle.fitting.estimate import Estimate
 from offnominal_kernels import Floats
-from offnominal_kernels import recycle as k
+from offnominal_kernels import lab as k
 
 MOST_RESULTS = 5000
 LEAST_WALK = 0.01

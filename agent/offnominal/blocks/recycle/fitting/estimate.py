@@ -77,7 +77,7 @@ class Estimate:
     @cached_property
     def cost(self) -> float:
         """Schwarz's criterion, with the correction that keeps a few results from being fitted exactly."""
-        n, size = len(self.errors) - self.order, sum(part.size for part in self.process.parts)
+        n, size = len(self.errors) - self.order, self.freedom()
         return n * math.log(self.noise[1]) + size * price(n) * n / max(n - size - self.order - 2, 1)
 
     def _spread_out(self, results: Floats) -> Floats:
@@ -113,6 +113,15 @@ class Estimate:
 
     def of(self, process: Process) -> "Estimate":
         return replace(self, process=process)
+
+    def freedom(self) -> float:
+        """How many coefficients it has fitted."""
+        return sum(part.size for part in self.process.parts)
+
+    def centred(self) -> "Estimate":
+        """Whitening plays down the mean, which a prediction from inputs alone has to get right."""
+        offset = self.process.offset + float(self.misses[self.record.used].mean())
+        return self.of(replace(self.process, offset=offset))
 
     def scaled(self, whitener: Floats) -> "Estimate":
         """With the best numerators and offset for its poles and loop, in which the errors are linear."""

@@ -10,7 +10,7 @@ from offnominal.blocks.recycle.settings import RecycleSettings
 from offnominal.blocks.training import Training
 from offnominal.errors import DataError
 from offnominal_kernels import Floats, Ints
-from offnominal_kernels.recycle import arrivals
+from offnominal_kernels.lab import arrivals
 
 BRIDGED = 10
 """The longest gap in a signal, in samples, that a straight line may close."""
@@ -103,12 +103,14 @@ def prepare(settings: RecycleSettings, training: Training) -> Record:
         signals[i] = np.interp(rows, rows[known], column[known])
         good &= known | (_since(~known) + _since(~known[::-1])[::-1] < BRIDGED)
 
-    lab = np.ascontiguousarray(joined.x[:, [m, -1]])
-    steps = np.diff(lab[:, 0])
+    results, stamps = joined.x[:, m].copy(), joined.x[:, -1].copy()
+    steps = np.diff(results)
     changes = np.count_nonzero(abs(steps) > 0)
-    repeats = ANALYSER_REPEATS if changes > 0.55 * np.isfinite(lab[:, 0]).sum() else 0
+    repeats = ANALYSER_REPEATS if changes > 0.55 * np.isfinite(results).sum() else 0
     ages = np.empty(len(rows))
-    arrivals(lab_rules(settings, training.period, repeats), blank_memory(), joined.times, lab, ages)
+    arrivals(
+        lab_rules(settings, training.period, repeats), blank_memory(), joined.times, results, stamps, ages
+    )
     arrived = np.flatnonzero(np.isfinite(ages))
     timely = arrived[(ages[arrived] >= 0) & (ages[arrived] <= oldest_result(settings, training.period))]
     if len(timely) < len(arrived) / 2:
@@ -118,14 +120,14 @@ def prepare(settings: RecycleSettings, training: Training) -> Record:
         )
     if not settings.lab_time and not repeats:
         # What a holding tag shows when it comes out of a gap may have arrived at any time within that.
-        unknown = np.concatenate([[BRIDGED], _since(np.isnan(lab[:, 0]))])
+        unknown = np.concatenate([[BRIDGED], _since(np.isnan(results))])
         if np.count_nonzero(steps == 0) > 5 * len(timely):
             timely = timely[unknown[timely] < BRIDGED]
     sampled, unbroken = timely - ages[timely].astype(np.int64), _since(good)
     inside = unbroken[timely] >= timely - sampled
     # Of two results for one sample, the later is a correction.
     sampled, latest = np.unique(sampled[inside][::-1], return_index=True)
-    values = lab[timely[inside][::-1][latest], 0]
+    values = results[timely[inside][::-1][latest]]
     centres = signals[:, good].mean(axis=1) if good.any() else signals[:, 0]
     record = Record(signals - centres[:, None], centres, unbroken, sampled, values, repeats)
     return record.only(np.flatnonzero(_is_plausible(values, 5, 0.05))) if len(values) else record

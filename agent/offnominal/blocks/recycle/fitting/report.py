@@ -1,15 +1,13 @@
 """What `fit` says and draws."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from offnominal.blocks.base import Model
-from offnominal.blocks.recycle.block import RecycleBlock
 from offnominal.blocks.recycle.fitting.estimate import Estimate, whitened
-from offnominal.blocks.recycle.fitting.record import BRIDGED
 from offnominal.blocks.recycle.fitting.search import Brief
 from offnominal.blocks.recycle.model import NONE, ONE, Complex, Path, Process
 from offnominal.blocks.recycle.settings import RecycleSettings
@@ -18,7 +16,6 @@ from offnominal.blocks.training import Training
 from offnominal.findings import Finding, Plot, Series, Table, Text
 from offnominal.settings import format_duration
 from offnominal_kernels import Floats, Ints
-from offnominal_kernels.recycle import OUTPUTS
 
 Uncertainty = Callable[[Callable[[Process], Any]], Floats]
 DRAWN_INPUTS = 4
@@ -27,24 +24,15 @@ DRAWN_INPUTS = 4
 def time_unit(period: float, samples: int) -> tuple[float, str]:
     """A sample in the unit that suits a span of this many, and that unit."""
     span = samples * period
-    seconds, unit = (
-        (86400, "d")
-        if span > 5 * 86400
-        else (3600, "h")
-        if span > 5 * 3600
-        else (60, "min")
-        if span > 600
-        else (1, "s")
-    )
-    return period / seconds, unit
+    for unit, seconds, shortest_span in (("d", 86400, 5 * 86400), ("h", 3600, 5 * 3600), ("min", 60, 600)):
+        if span > shortest_span:
+            return period / seconds, unit
+    return period, "s"
 
 
 def delay_text(samples: int, period: float) -> str:
-    return f"{samples} sample{'s' * (samples != 1)} ({format_duration(samples * period)})"
-
-
-def _rms(errors: Floats) -> float:
-    return float(np.sqrt(np.mean(errors**2)))
+    unit = "sample" if samples == 1 else "samples"
+    return f"{samples} {unit} ({format_duration(samples * period)})"
 
 
 @dataclass(frozen=True)
@@ -56,7 +44,7 @@ class Report:
     model: Model
     deviations: Uncertainty
 
-    def summary(self, results: int) -> Iterator[Finding]:
+    def summary(self) -> Iterator[Finding]:
         process, model, period, names = (
             self.estimate.process,
             self.model,
@@ -106,55 +94,7 @@ class Report:
         yield Table("Paths", ["from", "delay", "gain", "± 1 σ", "zeros, poles"], rows)
         record = self.estimate.record
         spacing = format_duration(float(np.median(np.diff(record.sampled))) * period)
-        outliers = f" Left out as outliers: {count:,}." if (count := results - len(record.values)) else ""
-        yield Text(f"Fitted to {len(record.rows):,} results, about {spacing} apart.{outliers}")
-
-    def validation(self) -> Iterator[Finding]:
-        """The block itself, with coefficients from the first 70 % of the results, on the rest."""
-        record, period = self.estimate.record, self.training.period
-        cut = record.used[int(0.7 * len(record.used))]
-        earlier = replace(self.estimate, record=record.only(np.arange(cut))).improved(steps=40)
-        offset = earlier.process.offset + float(earlier.misses[earlier.record.used].mean())
-        model = {**self.model, **replace(earlier.process, offset=offset).saved(self.settings.names)}
-        watching = self.settings.model_copy(update={"target": None, "limits": None})
-        joined = self.training.joined(BRIDGED + 1)
-        y = np.empty((len(joined.x), len(OUTPUTS)))
-        RecycleBlock(watching, model, period).step(joined.times, np.ascontiguousarray(joined.x), y)
-
-        later = record.used[record.used >= cut]
-        later = later[np.isfinite(y[record.sampled[later], 0])]
-        if len(later) < 5:
-            return
-        rows, values = record.sampled[later], record.values[later]
-        prediction, alone = y[:, 0], y[:, 0] - y[:, OUTPUTS.index("bias")]
-        lag = round(self.settings.lab_delay / period)
-        before = np.maximum(np.searchsorted(record.sampled, rows - max(lag, 1), "right") - 1, 0)
-        guesses = {
-            "prediction": prediction[rows],
-            "from inputs alone": alone[rows],
-            "holding the last result": record.values[before],
-        }
-        spread = max(float(values.std()), 1e-300)
-        scores = [
-            [name, (error := _rms(values - guess)), 100 * (1 - error / spread)]
-            for name, guess in guesses.items()
-        ]
-        yield Table(
-            "On the last 30 % of the results, with coefficients from the rest", ["", "RMSE", "fit, %"], scores
-        )
-        if _rms(values - alone[rows]) > spread:
-            yield Text(
-                "From inputs alone it does worse there than a constant. Trust it only near a result.",
-                warning=True,
-            )
-        shown = slice(max(rows[0], rows[-min(len(rows), 600 if record.is_dense else 120)]), rows[-1] + 1)
-        times, dots = joined.times, rows >= shown.start
-        series = [
-            Series("from inputs alone", times[shown], alone[shown]),
-            Series("prediction", times[shown], prediction[shown]),
-            Series("results, when sampled", times[rows[dots]], values[dots], "points"),
-        ]
-        yield Plot("The end of the record", series, y_label=self.settings.output.text, over_time=True)
+        yield Text(f"Fitted to {len(record.rows):,} results, about {spacing} apart.")
 
     def pictures(self) -> Iterator[Plot]:
         process = self.estimate.process

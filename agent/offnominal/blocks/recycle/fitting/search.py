@@ -13,8 +13,9 @@ from scipy.ndimage import median_filter
 from offnominal.blocks.recycle.fitting.estimate import RESOLUTION, Estimate, is_stable, price, whitened
 from offnominal.blocks.recycle.fitting.record import Record
 from offnominal.blocks.recycle.model import NONE, ONE, Path, Process
+from offnominal.blocks.recycle.settings import MAX_DELAY
 from offnominal_kernels import Floats
-from offnominal_kernels.recycle import POLES, TAPS
+from offnominal_kernels.pipeline import POLES, TAPS
 
 SHORTEST_LOOP = 4
 """In samples. Anything shorter is ordinary dynamics, which the forward model takes up."""
@@ -124,7 +125,9 @@ def _reshaped(path: Path, delay: int, taps: int, poles: int) -> Path:
     """A start for the fit, with this many more of each and the same gain."""
     a = path.a
     if poles > 0:
-        a = np.convolve([1, *a], [1, -0.3])[1:]
+        # On fast samples even the second lag is slow, and a fit that starts far from it never gets there.
+        slowest = abs(np.roots([1, *a])).max(initial=0.0)
+        a = np.convolve([1, *a], [1, -max(0.3, slowest**6)])[1:]
     elif poles < 0:
         slowest = min(abs(np.roots([1, *a])).max(), 0.999)
         a = np.atleast_1d(np.poly([slowest, 0.3 * slowest][: len(a) - 1]))[1:]
@@ -266,7 +269,9 @@ def _is_real(looped: Estimate, plain: Estimate, needed: float) -> bool:
     """The inputs must show it: noise that merely repeats itself is no recycle."""
     from_inputs, process = replace(looped, noise_returns=False), looped.process
     # A short loop that closes before the forward path has settled is only another way to write that path.
-    if process.loop and process.loop.delay < min(2 * process.paths[0].rise(0.1, 10), TAPS + POLES + 1):
+    forward = process.paths[0]
+    shortest = max(min(2 * forward.rise(0.1, 10), TAPS + POLES + 1), forward.rise(0.5, MAX_DELAY))
+    if process.loop and process.loop.delay < shortest:
         return False
     return abs(looped.process.loop_gain) >= WEAKEST_LOOP and from_inputs.cost < plain.cost - needed
 
