@@ -194,9 +194,13 @@ class World:
             self.set_signal(column, float(1000 * column + self.rng.randrange(12)))
 
     def set_signal(self, column, value):
-        self.latest[column] = value
+        before, self.latest[column] = self.latest[column], value
         self.history[column].append((self.now, value))
-        self.guard.sampled()
+        if math.isnan(before) != math.isnan(value):
+            self.guard.sampled()
+        elif column == 0:
+            alarms = [slot for slot in self.guard.slots if slot.output.label == "alarms.a.write"]
+            self.guard.alarms_changed(alarms, self.now)
 
     def beat(self):
         self.guard.beat(self.now)

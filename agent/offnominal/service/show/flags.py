@@ -6,7 +6,7 @@ from pathlib import Path
 
 from offnominal.service.remember.history.wording import some_of
 from offnominal.service.write.duties import RetiredFlag
-from offnominal.service.write.slots import FlagSlot
+from offnominal.service.write.validity import FlagSlot
 from offnominal.service.write.writer import Writer
 
 

@@ -24,6 +24,20 @@ class Agenda:
     def discard(self) -> None:
         """Something may have to go ahead of what was planned."""
         self._waiting.clear()
+        self._planned_at = AT_ONCE
+
+    def hurry(self, slot: Slot, now: float) -> None:
+        """Put one slot in its place. With thousands of outputs, to plan anew would delay an alarm."""
+        if (due := slot.due(now)) is None:
+            return
+        if slot in self._waiting:
+            self._waiting.remove(slot)
+        position = 0
+        for other in self._waiting:
+            if (other_due := other.due(now)) and other_due.stage > due.stage:
+                break
+            position += 1
+        self._waiting.insert(position, slot)
 
     def take(self, now: float, most: int, may_beat: Callable[[], bool]) -> Batch:
         """The next writes, all of one stage. The heartbeat goes alone."""

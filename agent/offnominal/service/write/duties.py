@@ -8,7 +8,8 @@ from offnominal.config.targets import Destination, WriteOptions
 from offnominal.connections.base import Connection, Gone
 from offnominal.errors import UserError, listing
 from offnominal.service.write.places import AddressMap, Duty, Flag
-from offnominal.service.write.slots import FlagSlot, Line, Slot
+from offnominal.service.write.slots import Line, Slot
+from offnominal.service.write.validity import FlagSlot
 
 LOOK_OUT = 300.0
 """Seconds for which an address that is gone is still tried, since a download hides addresses for a while."""
@@ -138,7 +139,7 @@ class Duties:
         found = [duty for duty in self.retired if duty.flag.label == label]
         if not found:
             names = sorted({duty.flag.label for duty in self.retired})
-            known = f"Those are {listing(names, 'and')}." if names else "There is none."
+            known = f"You can forget {listing(names)}." if names else "There is none."
             raise UserError(
                 f'"{label}" is not an old flag that may still be up. {known} A flag that is still in the '
                 "configuration has to be taken out of it first."

@@ -16,19 +16,13 @@ from offnominal.connections.base import Gone
 from offnominal.service.write.agenda import Agenda, Batch
 from offnominal.service.write.duties import Duties, Notice, RetiredFlag
 from offnominal.service.write.places import AddressMap, Duty, value_label
-from offnominal.service.write.slots import (
-    AT_ONCE,
-    BeatSlot,
-    FlagSlot,
-    Latest,
-    Line,
-    Slot,
-    TextSlot,
-    ValueSlot,
-)
+from offnominal.service.write.slots import AT_ONCE, BeatSlot, Latest, Line, Slot, TextSlot
+from offnominal.service.write.validity import FlagSlot, ValueSlot
 
 WITHHELD_FOR = 2.0
 """Seconds after which a withheld heartbeat is worth a line in the journal."""
+FEW = 8
+"""Up to this many alarms are quicker to slip into an agenda than to plan for anew."""
 
 
 class Signals(NamedTuple):
@@ -84,7 +78,7 @@ class Guard:
         self._regroup()
 
     def sampled(self) -> None:
-        """After each sample in which an alarm has changed, or a value has become known or unknown."""
+        """After each sample in which a value has become known or unknown."""
         for slot in self.slots:
             if isinstance(slot, ValueSlot) and not slot.known:
                 # Once it is known again, it has to be written before its flag may rise.
@@ -92,6 +86,14 @@ class Guard:
         for flag in self.flags:
             self._take_on_if_ready(flag)
         self._plan_anew()
+
+    def alarms_changed(self, slots: Sequence[Slot], now: float) -> None:
+        """After a sample that has raised or cleared the alarms of these slots."""
+        if len(slots) > FEW:
+            self._plan_anew()
+            return
+        for slot in slots:
+            self._agendas[slot.line.name].hurry(slot, now)
 
     def beat(self, now: float) -> None:
         """A cycle has completed, and the heartbeat's period is up."""

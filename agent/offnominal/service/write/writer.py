@@ -20,6 +20,7 @@ from offnominal.service.write.ledger import Ledger
 from offnominal.service.write.places import AddressMap, Duty
 from offnominal.service.write.slots import NUMBER_INTERVAL, RETRY, TEXT_INTERVAL, Slot, TextSlot
 from offnominal.service.write.texts import text_for
+from offnominal_kernels import Floats
 
 _GLANCE = 0.005
 
@@ -63,10 +64,11 @@ class Writer:
         self._engine, self._links, self._addresses = engine, links, AddressMap(engine.config)
         self.guard.configure(self._addresses, Signals(engine.latest, engine.columns))
         signals = [slot for slot in self.guard.slots if slot is not self.guard.heartbeat]
-        alarms = {slot.column for slot in signals if slot.output.section == "alarms"}
-        self._alarms = np.array(sorted(alarms), dtype=np.int64)
-        self._numbers = np.array(sorted({slot.column for slot in signals} - alarms), dtype=np.int64)
-        self._seen_states = self._seen_numbers = b""
+        self._alarm_slots = [s for s in signals if s.output.section == "alarms" and not s.output.is_flag]
+        self._alarms = np.array([slot.column for slot in self._alarm_slots], dtype=np.int64)
+        self._columns = np.array(sorted({slot.column for slot in signals}), dtype=np.int64)
+        self._seen_alarms = engine.latest.take(self._alarms)
+        self._seen_known = self._seen_values = b""
         self._texts = [slot for slot in signals if isinstance(slot, TextSlot)]
         self._word_texts(time.monotonic())
         self._stir()
@@ -83,17 +85,28 @@ class Writer:
         """Called after every sample, so it does no more than see whether anything has changed."""
         if not self.guard.slots:
             return
-        numbers = self._engine.latest.take(self._numbers)
-        states = self._engine.latest.take(self._alarms).tobytes() + np.isfinite(numbers).tobytes()
-        if states != self._seen_states:
-            self._seen_states = states
+        values = self._engine.latest.take(self._columns)
+        if (seen := values.tobytes()) != self._seen_values:
+            self._seen_values = seen
+            self._values_changed(values, now)
+        if self._texts and now >= self._texts_at:
+            self._word_texts(now)
+            self._wake_all()
+
+    def _values_changed(self, values: Floats, now: float) -> None:
+        known, alarms = np.isfinite(values).tobytes(), self._engine.latest.take(self._alarms)
+        before, self._seen_alarms = self._seen_alarms, alarms
+        if known != self._seen_known:
+            self._seen_known = known
             self.guard.sampled()
             self._word_texts(now)
             self._stir()
-        elif self._texts and now >= self._texts_at:
+        elif alarms.tobytes() != before.tobytes():
             self._word_texts(now)
+            changed = np.flatnonzero((alarms == 1) != (before == 1))
+            self.guard.alarms_changed([self._alarm_slots[i] for i in changed], now)
             self._wake_all()
-        if not self._numbers_waiting and numbers.tobytes() != self._seen_numbers:
+        elif not self._numbers_waiting:
             self._numbers_waiting = True
             if now >= self._numbers_at:
                 self._numbers_moved(now)
@@ -138,7 +151,6 @@ class Writer:
         return self._tasks is None or self.guard.still_to_withdraw(time.monotonic()) < count
 
     def _numbers_moved(self, now: float) -> None:
-        self._seen_numbers = self._engine.latest.take(self._numbers).tobytes()
         self._numbers_at, self._numbers_waiting = now + NUMBER_INTERVAL, False
         self._wake_all()
 
