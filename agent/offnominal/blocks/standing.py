@@ -51,4 +51,5 @@ def alarm_time(score: Floats, period: float) -> AlarmTime:
     edges = np.flatnonzero(np.diff(active, prepend=False, append=False))
     lengths = edges[1::2] - edges[::2]
     samples = max(len(size), 1)
-    return AlarmTime(samples * period, len(lengths), lengths.sum() / samples, lengths.max(initial=0) * period)
+    longest = int(lengths.max(initial=0))
+    return AlarmTime(samples * period, len(lengths), int(lengths.sum()) / samples, longest * period)

@@ -51,8 +51,14 @@ def excess_over(trusted: Sums, z: Floats) -> Excess:
 @step
 def is_believable(sizes: Ints, tally: Floats, ranges: float) -> bool:
     """A wild reading must not get into the lags or the learned range."""
-    tally[t.FAR_FOR] = tally[t.FAR_FOR] + 1 if ranges > FAR else 0.0
-    return bool(ranges <= FAR or (ranges <= ABSURD and tally[t.FAR_FOR] > window_of(sizes) / 4))
+    lasting = max(window_of(sizes) / 4, 2.0)
+    if ranges <= FAR:
+        tally[t.FAR_FOR] = max(tally[t.FAR_FOR] - 0.5, 0.0)
+        return True
+    if ranges > ABSURD:
+        return False
+    tally[t.FAR_FOR] = min(tally[t.FAR_FOR] + 1, 4 * lasting)
+    return bool(tally[t.FAR_FOR] > lasting)
 
 
 @step

@@ -43,6 +43,8 @@ EXPECTED, DEVIATION, OWN_SCORE, PER_SIGNAL = range(4)
 
 ADOPTION = 7
 """Windows that it takes to adopt a new normal."""
+WORST_EXTRAPOLATION = 10.0
+"""In sudden limits. A signal that stays further off than this has rather lost its sensor."""
 LARGEST = 1e100
 
 
@@ -162,21 +164,33 @@ def find_outside(sizes: Ints, learned: Floats, z: Floats, out: Floats) -> float:
 
 
 @step
+def without_spike(s: Signal, deviation: float, outside: bool) -> float:
+    """The deviation to learn from. Where the model only extrapolates, one that lasts is its own error."""
+    last, before_last = s.present[t.LAST], s.present[t.BEFORE_LAST]
+    s.present[t.BEFORE_LAST] = last
+    s.present[t.LAST] = deviation
+    usual = 0.0
+    if outside:
+        middle = max(min(last, before_last), min(max(last, before_last), deviation))
+        usual = clipped(middle, WORST_EXTRAPOLATION * s.rules[t.SUDDEN_LIMIT])
+    return usual + clipped(deviation - usual, s.rules[t.CLIP])
+
+
+@step
 def take_sample(sizes: Ints, c: Conditions, s: Signal, learned: Floats, tally: Floats, own: Floats) -> bool:
     """Judges a known deviation, and returns whether the sample was learned from."""
     outside = excess_over(t.unpack_sums(sizes, learned, t.TRUSTED), c.z).ranges > MARGIN
     # A signal in alarm learns no new conditions, so it is judged in all, or it could never clear.
     if not outside or s.status[t.FAULT]:
         judge(sizes, s, learned, own[DEVIATION], c.ordered)
+    deviation = without_spike(s, own[DEVIATION], outside)
     if not may_learn(sizes, s, outside):
         return False
     newest = t.unpack_sums(sizes, learned, t.NEWEST)
     widen_range(newest, c.z)
     if tally[t.SINCE_LEARNED] > 0:
         return False
-    # Where the model only extrapolates, a large deviation is likelier its error than a wild value.
-    bound = 5 * s.rules[t.SUDDEN_LIMIT] if outside else s.rules[t.CLIP]
-    learn(sizes, s, newest, int(tally[t.IN_USE]), own[EXPECTED] + clipped(own[DEVIATION], bound))
+    learn(sizes, s, newest, int(tally[t.IN_USE]), own[EXPECTED] + deviation)
     return True
 
 

@@ -104,27 +104,34 @@ class Estimator:
         ExpectedBlock(settings, model, self._context).step(np.empty(0), x, y)
         return y[lead:]
 
-    def estimate(self) -> Estimate:
-        sample, watched = self._sample, len(self._values)
-        extremes = np.array([sample.z.min(axis=0), sample.z.max(axis=0)])
-        whole = self._regressions(np.ones(len(sample.rows), bool), extremes)
-        warm_up = warm_up_of(sample.known, self._window.samples)
-        model = Model(self._basis, self._window, warm_up, self._timings, whole, [_NO_LIMITS] * watched)
-
+    def _cross_validated(self, model: Model, picks: int) -> tuple[Model, Floats]:
+        """With weights and limits from the first so many picks, and the deviations that set the limits."""
+        rows = self._sample.rows
+        end = int(rows[picks]) if picks < len(rows) else len(self._x)
+        seen = self._sample.z[: self._sample.picks[picks]] if picks < len(rows) else self._sample.z
+        extremes = np.array([seen.min(axis=0), seen.max(axis=0)])
         frozen = self._settings.model_copy(update={"relearn": math.inf})
-        starts = [int(rows[0]) for rows in np.array_split(sample.rows, FOLDS)]
-        deviations = np.empty((len(self._x), watched))
-        for start, end in pairwise([0, *starts[1:], len(self._x)]):
-            others = self._regressions((sample.rows < start) | (sample.rows >= end), extremes)
-            y = self._run(frozen, replace(model, regressions=others), start, end)
-            deviations[start:end] = y[:, k.SUMMARY + k.DEVIATION :: k.PER_SIGNAL]
-        model = replace(model, limits=self._limits(deviations))
+        starts = [int(fold[0]) for fold in np.array_split(rows[:picks], FOLDS)]
+        deviations = np.empty((end, len(self._values)))
+        for first, last in pairwise([0, *starts[1:], end]):
+            others = self._regressions((rows < first) | ((rows >= last) & (rows < end)), extremes)
+            y = self._run(frozen, replace(model, regressions=others), first, last)
+            deviations[first:last] = y[:, k.SUMMARY + k.DEVIATION :: k.PER_SIGNAL]
+        model = replace(model, regressions=self._regressions(rows < end, extremes))
+        if np.isfinite(deviations).any(axis=0).all():
+            model = replace(model, limits=self._limits(deviations))
+        return model, deviations
 
-        cut = int(TRIAL_SHARE * len(sample.rows))
-        start = int(sample.rows[cut])
-        earlier = replace(
-            model, regressions=self._regressions(sample.rows < start, sample.z[: sample.picks[cut]])
+    def estimate(self) -> Estimate:
+        sample = self._sample
+        warm_up = warm_up_of(sample.known, self._window.samples)
+        unfitted = Model(
+            self._basis, self._window, warm_up, self._timings, [], [_NO_LIMITS] * len(self._values)
         )
-        if np.isfinite(deviations[:start]).any(axis=0).all():
-            earlier = replace(earlier, limits=self._limits(deviations[:start]))
+        model, deviations = self._cross_validated(unfitted, len(sample.rows))
+        if _NO_LIMITS in model.limits:
+            raise DataError("too little data: the plant never runs for long enough to settle.")
+        cut = int(TRIAL_SHARE * len(sample.rows))
+        earlier, _ = self._cross_validated(model, cut)
+        start = int(sample.rows[cut])
         return Estimate(model, deviations, start, self._run(self._settings, earlier, start, len(self._x)))
