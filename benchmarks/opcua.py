@@ -1,6 +1,6 @@
 """OPC UA against node-opcua: the cost of polling and subscribing, a change-over, and a device that is off.
 
-It takes about five minutes. An argument sets the seconds for which each process is measured.
+It takes about seven minutes. An argument sets the seconds for which each process is measured.
 """
 
 import asyncio
@@ -14,12 +14,13 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from benchmarks._live import agent, measure, warn_if_busy
+from benchmarks._live import agent, started, warn_if_busy
 from tests.connections.opcua.support import at, plain, reads, url
 from tests.connections.support import reading
 from tests.peers import NodeOpcua
 
 TAGS = 5000
+SETTLING = 20.0
 
 
 def cost(folder, server, seconds, address, **keys):
@@ -30,12 +31,21 @@ def cost(folder, server, seconds, address, **keys):
     }
     (folder / "plant.yaml").write_text(json.dumps(plant, indent=0))
 
-    def server_time():
-        return time.monotonic(), sum(psutil.Process(server.process.pid).cpu_times()[:2])
+    def lines():
+        return (folder / "log").read_text().splitlines()
 
-    found = measure(agent(folder / "plant.yaml"), folder, seconds, server_time)
-    trouble = " (some tags were bad)" if " bad" in (folder / "log").read_text() else ""
-    return f"agent {found.load:.2%} of a core, server {found.rate:.1%}{trouble}"
+    def used(pid):
+        return sum(psutil.Process(pid).cpu_times()[:2])
+
+    with started(agent(folder / "plant.yaml"), folder) as process:
+        # A server takes a while over its first thousands of nodes.
+        time.sleep(SETTLING)
+        pids, told = (process.pid, server.process.pid), len(lines())
+        before = [used(pid) for pid in pids]
+        time.sleep(seconds)
+        own, other = ((used(pid) - first) / seconds for pid, first in zip(pids, before, strict=True))
+        trouble = "".join(f"\n    {line[:150]}" for line in lines()[told:] if "on time again" not in line)
+    return f"agent {own:.1%} of a core, server {other:.1%}{trouble}"
 
 
 def costs(folder, seconds):

@@ -125,7 +125,13 @@ async function main() {
     add("Odd/Mode", "String", "Running  ");
     add("Odd/Modes", "String", ["Off", "On"]);
     add("Odd/Label", "LocalizedText", { text: "Größe" });
-    add("Odd/Word", "UInt16", 0x8004);
+    const word = add("Odd/Word", "UInt16", 0x8004);
+    const names = ["", "", "Tripped"].map((text) => ua.coerceLocalizedText(text || { text }));
+    plant.addVariable({
+      ...{ nodeId: "s=Bits", propertyOf: word, browseName: { name: "OptionSetValues", namespaceIndex: 0 } },
+      ...{ dataType: "LocalizedText", valueRank: 1 },
+      value: { dataType: DataType.LocalizedText, arrayType: VariantArrayType.Array, value: names },
+    });
     add("Odd/Wide", "UInt64", [0x80000000, 1]);
     add("Odd/Bytes", "ByteString", Buffer.from("ab"));
     add("Odd/Dead", "Double", 45, { status: StatusCodes.UncertainNoCommunicationLastUsableValue });

@@ -9,7 +9,7 @@ import pytest
 
 from offnominal.connections.base import Gone
 from offnominal.connections.opcua.address import OpcuaAddress
-from tests.connections.opcua.support import NUMBERED, by_path, plain, reads
+from tests.connections.opcua.support import NUMBERED, at, by_path, plain, reads
 from tests.connections.support import asynchronous, connection, maintained, until
 
 NAN = math.nan
@@ -155,7 +155,7 @@ async def test_a_variable_that_is_gone_stops_its_tag_and_output_until_the_user_a
 async def test_a_damaged_record_is_kept_and_blesses_no_newcomer(server, numbered, tmp_path):
     (tmp_path / "nodes").mkdir()
     (tmp_path / "nodes" / "plc.jsonl").write_text("{nonsense")
-    tags = [numbered("Pressure"), by_path("Pressure"), OpcuaAddress(node="ns=2;s=Float")]
+    tags = [numbered("Pressure"), by_path("Pressure"), at("Float")]
     async with run(server, tmp_path, id=tags[0], path=tags[1], named=tags[2]) as link:
         reader = link.reader(tags)
         np.testing.assert_array_equal(await reader.read(), [NAN, 2, 1.5])
@@ -198,7 +198,7 @@ async def test_paths_with_awkward_names_and_a_node_without_a_path(server, tmp_pa
     tags = [
         by_path(f"DB 1/{name}") for name in ("m&/s && more", "{urn:plant}Twin", "{1}Twin", "Twin", "Nothing")
     ]
-    tags.append(OpcuaAddress(node="ns=2;i=12"))
+    tags.append(OpcuaAddress(node="nsu=urn:plant;i=12"))
     async with run(server, tmp_path, orphan=tags[-1]) as link:
         reader = link.reader(tags)
         np.testing.assert_array_equal(await reader.read(), [8, 10, 11, NAN, NAN, 12])

@@ -31,6 +31,7 @@ async def test_a_secure_server_that_comes_late_is_found_read_and_written(tmp_pat
     outputs = [at("nsu=urn:b;s=Hint"), at("nsu=urn:b;s=Flag"), at("nsu=urn:b;s=List", index=1)]
     settings = connection(**keys, server_certificate=tmp_path / "simulator.der")
     reader = (link := settings.link("dcs")).reader(tags)
+    link.recall(tmp_path, dict(enumerate(tags + outputs)))
     async with maintained(link):
         await until(lambda: link.problem == "connection refused")
         async with settings.server(tags, outputs, None, [outputs[1]]) as server:
@@ -42,6 +43,8 @@ async def test_a_secure_server_that_comes_late_is_found_read_and_written(tmp_pat
             assert results == [None, None, None, "BadUserAccessDenied"]
             assert await server.written() == [0.25, 1, 7]
             assert await link.examine(outputs[1], [0, 1]) == "Boolean, writable"
+            # What an id stands for on the simulator must not be held against the real server.
+            assert not (tmp_path / "nodes").exists()
 
             listening = [c.laddr for c in psutil.Process().net_connections() if c.status == "LISTEN"]
             assert [address.ip for address in listening if address.port == port] == ["127.0.0.1"]
@@ -124,7 +127,12 @@ async def test_every_form_of_address_is_served_and_a_changed_structure_is_learne
             await reads(reader, [math.nan] * len(tags))
 
 
-@given(st.lists(st.tuples(st.sampled_from([None, 0, 1, "urn:a/b}&"]), st.text(min_size=1)), min_size=1))
+@given(
+    st.lists(
+        st.tuples(st.sampled_from([None, 0, 1, "urn:a/b}&"]), st.text("a/&{}.[]1 \nü", min_size=1)),
+        min_size=1,
+    )
+)
 def test_paths_and_members_are_read_as_they_are_printed(steps):
     path = BrowsePath(tuple(Step(*step) for step in steps))
     assert BrowsePath.parse(str(path)) == path

@@ -76,6 +76,7 @@ async def test_every_tag_that_browse_offers_can_be_read_and_survives_renumbering
     assert tags["Mode"]["map"] == {"Running": 1}
     assert tags["Position"]["member"] == "Axes[0].Position"
     assert "# Plant/Odd/Bytes is left out: ByteString" in text
+    assert tags["Tripped"]["bit"] == 2
     assert "add bit: 0" in text
     addresses = [
         OpcuaAddress(**{k: v for k, v in tag.items() if k not in ("from", "kind", "unit")})

@@ -15,7 +15,7 @@ from offnominal.connections.numbers import Limits
 from offnominal.connections.opcua.address import OpcuaAddress
 from offnominal.connections.opcua.decoder import TEXTS
 from offnominal.connections.opcua.directory import Directory
-from offnominal.connections.opcua.endpoint import HEALTHY, Endpoint
+from offnominal.connections.opcua.endpoint import BEST, HEALTHY, Endpoint
 from offnominal.connections.opcua.identities import Identities
 from offnominal.connections.opcua.reader import Access, OpcuaReader
 from offnominal.connections.opcua.session import Session
@@ -27,10 +27,11 @@ from offnominal.connections.opcua.writer import Writer
 
 SILENCE = 2.0
 """Seconds without a word from the server in use, while another answers, after which the other takes over."""
-FIRST_CHOICE = 1.5
+FIRST_CHOICE = 3.0
 """Seconds that a start waits for all servers, so that it does not take whichever happens to be quickest."""
 _MARGIN = 10
 """By which one degraded server must be better than another, since ServiceLevel may move with the load."""
+_SIMULATOR = ":offnominal:simulator"
 _SMALL = {ua.VariantType.Boolean: 1.0, ua.VariantType.SByte: 127.0, ua.VariantType.Byte: 255.0}
 
 
@@ -136,7 +137,10 @@ class OpcuaLink(Link):
     def _choose(self) -> None:
         """Called whenever something has been learned about a server."""
         all_tried = all(each.tried for each in self._endpoints)
-        if self._gathering and not all_tried:
+        first = self._endpoints[0]
+        if all_tried or (first.session is not None and first.level == BEST):
+            self._gathering = False
+        if self._gathering:
             return
         fit = [each for each in self._endpoints if each.session and not each.session.channel.ended.done()]
         # The first of the list among those that are equally good.
@@ -180,10 +184,11 @@ class OpcuaLink(Link):
     def _take(self, endpoint: Endpoint) -> None:
         session = endpoint.session
         assert session is not None
-        structures = Structures(session)
-        directory = Directory(
-            session, self._identities, self.notice, partial(self._moved, session, structures)
-        )
+        structures, identities = Structures(session), self._identities
+        if any(uri.endswith(_SIMULATOR) for uri in session.namespaces[1:2]):
+            # Its variables are made up from the file, and say nothing about those of the real server.
+            identities = Identities(self.name, self.settings.peer(), self.notice)
+        directory = Directory(session, identities, self.notice, partial(self._moved, session, structures))
         self._active, self._access = endpoint, Access(session, directory, structures, Publisher(session))
         self._writer = Writer(self._access, self._identities, self._readers, self.notice)
         session.spawn(self._learn(directory))

@@ -29,7 +29,8 @@ from offnominal.connections.opcua.wire import (
 T = TypeVar("T")
 MOST_NODES = 1000
 """In one request, where the server allows as many."""
-MOST_BROWSED = 100
+_COSTLY = {BROWSE: 100, MONITOR: 200}
+"""Lower limits for what takes a server long enough, node by node, to run into the time-out."""
 TOO_LARGE = (
     "BadTooManyOperations",
     "BadRequestTooLarge",
@@ -56,7 +57,7 @@ class Session:
         """`fatal_sizes` outlives the session: the limits that the server taught by hanging up."""
         self.channel, self._fatal_sizes = channel, fatal_sizes
         self.namespaces: list[str] = []
-        self.limits = dict.fromkeys(_LIMITS, MOST_NODES) | {BROWSE: MOST_BROWSED} | fatal_sizes
+        self.limits = dict.fromkeys(_LIMITS, MOST_NODES) | _COSTLY | fatal_sizes
         self._tasks: set[asyncio.Task[Any]] = set()
         channel.ended.add_done_callback(self._cancel_tasks)
 

@@ -77,7 +77,7 @@ class ChangeTracker:
     def link(self, link: Link) -> None:
         peer = self._agent.config.connections[link.name].describe()
         if link.connected:
-            self._tell(Entry("connection", link.name, "up", detail=peer))
+            self._tell(Entry("connection", link.name, "up", detail=link.server or peer))
         else:
             self._last_link_problems[link.name] = link.problem
             self._outages.lost(link.name)
