@@ -16,6 +16,7 @@ COMMANDS: dict[str, str] = {
     "fit": "fit",
     "replay": "replay",
     "design": "design",
+    "trial": "trial",
     "check": "check",
     "browse": "browse",
     "trust": "trust",

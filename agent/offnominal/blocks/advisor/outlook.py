@@ -152,6 +152,6 @@ class Outlook:
 
     def _shapes_while_growing(self, step: Floats, reading: Floats) -> list[list[Shape]]:
         """Only the time of growth counts."""
-        later = np.linalg.matrix_power(step, math.ceil(self.growth))[:, len(self.moving) :]
+        later = np.linalg.matrix_power(step, math.ceil(2 * self.growth))[:, len(self.moving) :]
         lag = self.growth / SHARE_OF_LAG
         return [[Shape(abs(size), 0.0, lag, 4 * self.growth) for size in row] for row in reading @ later]

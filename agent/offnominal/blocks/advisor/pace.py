@@ -13,7 +13,7 @@ from offnominal_kernels import Floats, Ints
 
 SHARE_OF_LAG, SHARE_OF_HESITATION, LEAST_RESPONSE = 0.125, 0.25, 1.5
 """The errors die out this much faster than the plant's lag, but slowly enough for its dead time to be off."""
-SHARE_OF_GROWTH = 0.4
+SHARE_OF_GROWTH = 0.8
 """An unstable plant must be caught within this share of the time in which it grows e-fold."""
 AUTHORITY = 10
 """An error of one tolerance may be mere noise, and should take no more than this part of a move's range."""
@@ -74,6 +74,10 @@ def shape_of(times: Floats, curve: Floats) -> Shape:
 class Pace:
     responses: Floats
     """Each move's time constant."""
+    natural: float
+    """The shortest that the model alone would suggest."""
+    effects: Floats
+    """Quantities × moves: how far a unit step takes each, within a response if it integrates."""
     hold: int
     """For how long a hint stands."""
     tick: int
@@ -149,4 +153,13 @@ def pace_for(
     dead = int(hesitations[major].min(initial=horizon / 2) / 2 / tick)
     points = dead + _spread(1, ticks - dead, POINTS)
     looks = np.minimum(np.ceil((hesitations + responses) / tick), ticks).astype(np.int64)
-    return Pace(responses, hold, tick, np.array([0, *knots, max(ticks, knots[-1] + 1)]), points, looks)
+    return Pace(
+        responses,
+        min(natural),
+        effects,
+        hold,
+        tick,
+        np.array([0, *knots, max(ticks, knots[-1] + 1)]),
+        points,
+        looks,
+    )

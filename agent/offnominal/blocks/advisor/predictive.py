@@ -12,13 +12,15 @@ from offnominal.blocks.advisor.outlook import Outlook
 from offnominal.blocks.advisor.problem import Problem
 from offnominal.blocks.responses.block import Predictor
 from offnominal.blocks.responses.model import integrates
-from offnominal.blocks.symbolic.graph import Term
+from offnominal.blocks.symbolic.graph import Term, leaves
 from offnominal.errors import ConfigError, listing
 from offnominal_kernels import Floats, planning, quadratic
 from offnominal_kernels import predictive as k
 
 HOMING, PREFERRING = 0.05, 0.25
 """What a move's distance from its steady value weighs against its effect, without and with a `prefer`."""
+STRIDE = 5.0
+"""In tolerances. An unstable nonlinear plant that is rushed further may pass a point of no return."""
 CORRECTING_RESPONSES = 3
 """Corrections follow over this many responses, or the loop would chase them."""
 
@@ -70,11 +72,23 @@ def _plan(problem: Problem, outlook: Outlook) -> planning.Plan:
     )
 
 
+def _goals(problem: Problem, outlook: Outlook) -> list[Term]:
+    """Where each quantity will settle, or as much of the way there as a linearisation can be trusted for."""
+    graph, goals = problem.graph, at_rest(problem, outlook.terms)
+    if math.isinf(outlook.growth) or not leaves(outlook.slope_terms()):
+        return goals
+    for i, (each, now) in enumerate(zip(outlook.followed, problem.as_applied(outlook.terms), strict=True)):
+        if each.has_value:
+            stride = STRIDE / each.weight
+            goals[i] = graph.apply("min", graph.apply("max", goals[i], now - stride), now + stride)
+    return goals
+
+
 def _situation(problem: Problem, outlook: Outlook) -> list[Term]:
     """As the kernel's `Situation`."""
     return [
         *problem.as_applied(outlook.terms),
-        *at_rest(problem, outlook.terms),
+        *_goals(problem, outlook),
         *problem.as_applied([each.low for each in outlook.followed]),
         *problem.as_applied([each.high for each in outlook.followed]),
         *problem.applied.values(),

@@ -12,9 +12,9 @@ from offnominal.blocks.responses.settings import ResponsesSettings
 from offnominal_kernels import Floats, Ints
 from offnominal_kernels import responses as k
 
-FILTER_SHARE_OF_LAG, FILTER_SHARE_OF_DELAY = 0.2, 0.4
+FILTER_SHARE_OF_LAG, FILTER_SHARE_OF_DELAY = 0.2, 0.5
 LEAST_FILTER_SAMPLES = 3
-DRIFT_FILTERS = 3
+DRIFT_FILTERS = 2
 """A drift is learned over this many filter times."""
 
 
@@ -47,9 +47,8 @@ def bias_filter(row: dict[str, Response], period: float, given: float | None, le
         return BiasFilter(given or max(hesitation, 2 * LEAST_FILTER_SAMPLES * period, least), math.inf)
     lag = geometric_mean([max(response.lag + response.lag2, period) for response in acting])
     hesitation = fmean(response.hesitation for response in acting)
-    natural = max(
-        FILTER_SHARE_OF_LAG * lag, FILTER_SHARE_OF_DELAY * hesitation, LEAST_FILTER_SAMPLES * period
-    )
+    beyond_lag = FILTER_SHARE_OF_DELAY * (hesitation - lag)
+    natural = max(FILTER_SHARE_OF_LAG * lag, beyond_lag, LEAST_FILTER_SAMPLES * period)
     return BiasFilter(given or max(natural, least), lag)
 
 

@@ -9,6 +9,7 @@ from offnominal.simulation.plant import Plant
 
 PLANTS = {
     "bleach": "bleach:Bleach",
+    "column": "column:Column",
     "decanter": "decanter:Decanter",
     "dryer": "dryer:Dryer",
     "mixer": "mixer:Mixer",
