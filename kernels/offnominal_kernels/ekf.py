@@ -6,6 +6,7 @@ from typing import NamedTuple
 from offnominal_kernels import Floats, Ints, kernel, step
 from offnominal_kernels.covariance import absorb, project
 from offnominal_kernels.ekf_table import (
+    AT_BOUND,
     BAD_MEASUREMENT,
     BAD_RATE,
     BAD_SETTING,
@@ -21,6 +22,7 @@ from offnominal_kernels.ekf_table import (
     RUNNING,
     SINGULAR,
     START,
+    STRAIN,
     Filter,
     Model,
     model_of,
@@ -39,6 +41,9 @@ RUNAWAY = 1e6
 """A deviation that has grown to this many times the state's size at the start has diverged."""
 LENIENCE = 100
 """The gate is so much wider at a start, since an initial value may be further off than its sigma admits."""
+USUAL_PUSH, MOST_PUSH, STRAINED = 2.5, 5.0, 12.0
+"""In standard deviations: the push beyond a bound that noise explains, the most that one sample counts for,
+and the sum of the excess at which it is reported."""
 
 
 class Outputs(NamedTuple):
@@ -116,6 +121,7 @@ def _update(model: Model, f: Filter, measured: Floats, gate: float, out: Outputs
         complete &= not math.isnan(model.u[j])
     nis, count = 0.0, 0
     fill(f.correction, 0.0)
+    fill(f.spread, 0.0)
     for i in range(len(measured)):
         out.innovations[i] = math.nan
         if math.isnan(measured[i]):
@@ -143,11 +149,37 @@ def _update(model: Model, f: Filter, measured: Floats, gate: float, out: Outputs
         absorb(f.P, h, r, f.along, s, f.gain)
         add_scaled(f.correction, e, f.gain)
         for a in range(n):
+            f.spread[a] += f.gain[a] * f.along[a]
             if f.P[a, a] < 0:
                 return SINGULAR + i + 1
     add_scaled(f.x, 1.0, f.correction)
     out.nis[0] = nis if count > 0 and nis < math.inf else math.nan
     return 0
+
+
+@step
+def _failed(f: Filter) -> bool:
+    return bool(0 < f.status[FAULT] < AT_BOUND)
+
+
+@step
+def _watch_bounds(model: Model, f: Filter) -> None:
+    """A CUSUM of how far the measurements push any state beyond a bound. Comes before the clipping."""
+    hardest, state, told = 0.0, 0, False
+    for a in range(len(f.x)):
+        if f.spread[a] > 0:
+            told = True
+            beyond = max(f.x[a] - model.high[a], model.low[a] - f.x[a])
+            if beyond > 0 and beyond / math.sqrt(f.spread[a]) > hardest:
+                hardest, state = beyond / math.sqrt(f.spread[a]), a
+    if not told:
+        return
+    strain = clip(f.status[STRAIN] + min(hardest, MOST_PUSH) - USUAL_PUSH, 0.0, 2 * STRAINED)
+    f.status[STRAIN] = strain
+    if strain == 0:
+        f.status[FAULT] = 0.0
+    elif strain >= STRAINED and not f.status[FAULT]:
+        f.status[FAULT] = AT_BOUND + state + 1
 
 
 @step
@@ -175,7 +207,7 @@ def _stop(f: Filter) -> None:
 @step
 def _fail(f: Filter, fault: int) -> None:
     # The first reason stands until the filter is sound again, so that it is reported once.
-    if not f.status[FAULT]:
+    if not _failed(f):
         f.status[FAULT] = fault
     f.status[PROBATION] = SOUND_SAMPLES
     fill(f.x, math.nan)
@@ -245,6 +277,8 @@ def ekf(code: Code, spans: Ints, v: Floats, table: Floats, x: Floats, y: Floats)
             gate = LENIENCE * f.rules[GATE] if starting else f.rules[GATE]
             fault = _update(model, f, signals[p:], gate, out)
         if not (fault or waiting):
+            if not _failed(f):
+                _watch_bounds(model, f)
             fault = _confine(model, f)
             waiting = BAD_SETTING < fault < DIVERGED and not driven
 
@@ -256,9 +290,9 @@ def ekf(code: Code, spans: Ints, v: Floats, table: Floats, x: Floats, y: Floats)
             _fail(f, fault)
         else:
             f.status[RUNNING] = True
-            if f.status[FAULT] and heard:
+            if _failed(f) and heard:
                 _recover(f)
-        if f.status[FAULT]:
+        if _failed(f):
             fill(y[row], math.nan)
         else:
             _publish(program, model, f, out)

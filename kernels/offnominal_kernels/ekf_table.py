@@ -11,13 +11,16 @@ from offnominal_kernels.tape import RESULTS, Program
 START, BOUNDS, RATES, SLOPES, MEASURE, DERIVED = range(6)
 # A fault's code is one of these plus the place, from 1, of the state or measurement.
 BAD_RATE, BAD_MEASUREMENT, BAD_SETTING, DIVERGED, TOO_FAST, SINGULAR, DISAGREES = range(100, 800, 100)
+AT_BOUND = 800
+"""This one stops nothing."""
 
 # The table's first rows.
-RULES, STATUS, PARAMETER, TRAILING, DRIVING, CORRECTION, ALONG, GAIN, MATRICES = range(9)
+RULES, STATUS, PARAMETER, TRAILING, DRIVING, CORRECTION, SPREAD, ALONG, GAIN, MATRICES = range(10)
 # The entries of RULES. PERIOD is in the model's unit of time.
 STATES, INPUTS, MEASUREMENTS, LETS, PERIOD, MAX_GAP, GATE, RULE_COUNT = range(8)
-# The entries of STATUS.
+# The entries of STATUS. PROBATION counts down after a failure, and at other times holds the STRAIN.
 RUNNING, FAULT, PROBATION, STATUS_COUNT = range(4)
+STRAIN = PROBATION
 # A signal's row of gaps goes on with this.
 REFUSED = AGE + 1
 STAGES = 5
@@ -69,6 +72,9 @@ class Filter(NamedTuple):
     refused: Floats
     """For each measurement, the refusals in a row."""
     correction: Floats
+    """What this sample's measurements add to x."""
+    spread: Floats
+    """The variance that each correction has while the model is right."""
     along: Floats
     gain: Floats
 
@@ -144,6 +150,7 @@ def unpack(table: Floats) -> tuple[Filter, Scratch, Saved]:
         gaps=Gaps(gaps[:, LAST], gaps[:, AGE], rules[MAX_GAP]),
         refused=gaps[p:, REFUSED],
         correction=table[CORRECTION, :n],
+        spread=table[SPREAD, :n],
         along=table[ALONG, :n],
         gain=table[GAIN, :n],
     )

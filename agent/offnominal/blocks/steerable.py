@@ -11,8 +11,8 @@ from offnominal.settings import Mistake, Settings, Text
 class Steerable(Settings):
     trailing: list[Text] = Field(default_factory=list)
     """Inputs whose value tells of the time before a sample, as that of a setpoint which follows a hint does.
-    The moves of its advisors count as such without being listed. Every other input is taken to hold until
-    the next sample."""
+    Every other input is taken to hold until the next sample. A `kalman` block counts its advisors' moves as
+    trailing without their being listed; an `ekf` block does not."""
 
     _moved: frozenset[str] = frozenset()
 

@@ -233,3 +233,29 @@ def test_a_restart_compiles_nothing_even_after_the_model_was_edited(tmp_path):
     edited = configure(tmp_path, text.replace("0.825*cake", "0.8*cake**1.01"))
     done = subprocess.run([sys.executable, "-c", RESTART, edited.path], capture_output=True, text=True)
     assert done.stdout.split() == ["0", "False"], done.stderr
+
+
+def test_an_estimate_held_at_a_bound_against_its_measurement_is_reported_once(tmp_path):
+    config = model(tmp_path, "{x: {initial: 1, sigma: 1, drift: 0.1, bounds: [0, 2]}}")
+    z = with_values(20, 60, 4.0) + np.random.default_rng(0).normal(0, 0.1, 100)
+    signals, events = run(config, z=z)
+    assert (signals["f.fault"][25:60] == 801).all() and (signals["f.x"][25:60] == 2).all()
+    assert not signals["f.fault"][:20].any() and not signals["f.fault"][75:].any()
+    assert len(events) == 2 and "x is held at its bound of 2, against measurements" in events[0].detail
+
+
+def test_noise_around_a_bound_is_not_reported(tmp_path):
+    config = model(tmp_path, "{x: {initial: 1, sigma: 1, drift: 0.01, bounds: [0, 2], rate: -1}}")
+    signals, events = run(config, 50_000, z=np.random.default_rng(0).normal(0, 0.1, 50_000))
+    assert (signals["f.x"] == 0).mean() > 0.4 and not events
+
+
+def test_design_gives_the_error_that_a_wrong_number_hides(tmp_path):
+    states = "{x: {initial: 1, sigma: 1, drift: 0.001, rate: (GAIN*u + load - x)/5}, "
+    states += "load: {initial: 0, sigma: 1, drift: 0.001, rate: -load/1e9}}"
+    config = model(tmp_path, states.replace("GAIN", "2"), more="nominal: {u: 3}")
+    tables, text = designed(config, "f")
+    label, error, state, shift, _, shows = tables["If a number in the model is wrong"][0]
+    assert (label, state, shows) == ("2 in the rate of x", "load", "no") and "nis would not show it" in text
+    signals, _ = run(config, 1000, u=3.0, z=(2 + error) * 3)
+    assert signals["f.load"][-1] == pytest.approx(shift, rel=0.02)

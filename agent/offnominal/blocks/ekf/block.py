@@ -78,6 +78,11 @@ class EkfBlock(Block):
             return ""
         kind, place = divmod(int(outputs[-1]) - 1, 100)
         state, measurement = (names[place % len(names)] for names in (self._states, self._measurements))
+        if 100 * kind == k.AT_BOUND:
+            return (
+                f"The estimate of {state} is held at its bound of {outputs[place]:.4g}, against measurements "
+                "that put it beyond. It is wrong, and so may the other estimates be."
+            )
         return (
             f"{_FAULTS[100 * kind].format(state=state, measurement=measurement)}. The filter restarts itself."
         )

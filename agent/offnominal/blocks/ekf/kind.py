@@ -1,12 +1,12 @@
 """Ties the `ekf` block's settings to its live block, and to its offline parts once they are asked for."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 
-from offnominal.blocks.base import Block, BlockSettings, Context, DesignOptions
+from offnominal.blocks.base import Block, BlockSettings, Context, DesignOptions, Fitted
 from offnominal.blocks.ekf.block import EkfBlock
 from offnominal.blocks.ekf.settings import EkfSettings
-from offnominal.findings import Finding, Text
+from offnominal.blocks.training import Training
+from offnominal.findings import Finding
 from offnominal.settings import Mistake
 
 
@@ -24,12 +24,12 @@ class Ekf(EkfSettings):
     def build(self, context: Context) -> Block:
         return EkfBlock(self, self.equations(context.models.get(context.name)), context.period)
 
+    def fit(self, context: Context, training: Training) -> Fitted:
+        from offnominal.blocks.ekf.fitting import fit
+
+        return fit(self, training)
+
     def design(self, context: Context, options: DesignOptions) -> Sequence[Finding]:
         from offnominal.blocks.ekf.design import design
 
-        # Targets settle the operating point better than initial values do.
-        if self._advisor:
-            name, advisor = self._advisor
-            if findings := advisor.at_targets(replace(context, name=name)):
-                return [Text(f"The operating point is where {name} would settle it."), *findings]
-        return design(self, context)
+        return design(self, context, self._advisor)

@@ -11,6 +11,7 @@ from offnominal.blocks.linear import LinearModel, Matrix, System, shape_mistakes
 from offnominal.blocks.steerable import Steerable
 from offnominal.formula import Formula, Signal, SignalName
 from offnominal.settings import Duration, Mistake, Name, Number
+from offnominal.settings.base import about_quotes, show
 from offnominal_kernels import Floats
 
 MAX_STATES = 200
@@ -29,6 +30,8 @@ def _or_fit(value: Any, validate: Any) -> Any:
 
 
 def _listed(value: Any) -> Any:
+    if hint := about_quotes(value):
+        raise ValueError(f"expected a list or a number, found {show(value)}.{hint}")
     return [value] if isinstance(value, int | float) else value
 
 

@@ -1,9 +1,12 @@
-"""What `design` says about an `ekf` block that no advisor steers."""
+"""What `design` says about an `ekf` block."""
+
+from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import least_squares
 
-from offnominal.blocks.base import Context
+from offnominal.blocks.base import BlockSettings, Context
+from offnominal.blocks.ekf.design.sensitivity import sensitivity
 from offnominal.blocks.ekf.settings import EkfSettings
 from offnominal.blocks.symbolic.equations import Equations
 from offnominal.blocks.symbolic.graph import Term, leaves
@@ -13,9 +16,33 @@ from offnominal.findings import Finding, Text
 from offnominal_kernels import Floats
 
 
-def design(settings: EkfSettings, context: Context) -> list[Finding]:
+def design(
+    settings: EkfSettings, context: Context, advisor: tuple[str, BlockSettings] | None
+) -> list[Finding]:
+    """`advisor` is the block that steers it, with its name."""
+    fitted = context.models.get(context.name)
+    if settings.learns() and fitted is None:
+        return [
+            Text("Its constants are not fitted yet, so their guesses stand in."),
+            *_alone(settings, context),
+        ]
+    if advisor:
+        # Targets settle the operating point better than initial values do.
+        name, block = advisor
+        its_context = replace(context, name=name)
+        if findings := block.at_targets(its_context):
+            return [
+                Text(f"The operating point is where {name} would settle it."),
+                *findings,
+                *sensitivity(settings, fitted, block.operating_point(its_context) or {}, context.period),
+            ]
+    return _alone(settings, context)
+
+
+def _alone(settings: EkfSettings, context: Context) -> list[Finding]:
     """At the steady state nearest to its initial values."""
-    model = settings.equations()
+    fitted = context.models.get(context.name)
+    model = settings.equations(fitted)
     used = leaves([*model.rates, *model.measured.values(), *(s.initial for s in model.states.values())])
     if missing := [
         name for name, leaf in model.signals.items() if leaf in used and name not in settings.nominal
@@ -26,9 +53,11 @@ def design(settings: EkfSettings, context: Context) -> list[Finding]:
     rest = _rest(model, at)
     where = "the steady state found from" if rest else "not a steady state, since none was found near"
     inputs = {name: leaf for name, leaf in model.signals.items() if leaf in leaves(model.rates)}
+    point = settings.nominal | {name: (rest or at)[state.variable] for name, state in model.states.items()}
     return [
         Text(f"The operating point is {where} the initial values.", warning=not rest),
         *linearisation(model, rest or at, inputs, context.period),
+        *sensitivity(settings, fitted, point, context.period),
     ]
 
 
