@@ -1,6 +1,7 @@
 """What an administrator finds in journalctl, `systemctl status` and the journal when things go wrong."""
 
 import asyncio
+import json
 import os
 import shutil
 import subprocess
@@ -12,7 +13,7 @@ from offnominal.service.show.client import ask
 from tests.connections.support import asynchronous
 from tests.live import eventually
 from tests.service.bench import bench
-from tests.support import COMMAND
+from tests.support import COMMAND, offnominal
 
 
 def test_an_unreadable_configuration_is_logged_as_an_error_and_stops_the_restarts(tmp_path):
@@ -63,3 +64,13 @@ async def test_a_shelf_set_through_sudo_names_the_person(tmp_path, monkeypatch):
     async with bench(tmp_path) as b, b.service():
         await asyncio.to_thread(ask, b.state, "shelve", alarm="high", seconds=209, reason="")
         assert (await b.journalled("shelf", "shelved")).detail.startswith("for 3 min 29 s by operator2 (as ")
+
+
+def test_fit_finds_that_it_cannot_write_its_models_before_it_reads_any_data(tmp_path):
+    blocks = {"drift": {"type": "chart", "signal": "flow"}}
+    plant = {"scans": {"main": {"poll": "1 s"}}, "tags": {"flow": {}}, "blocks": blocks}
+    (tmp_path / "plant.yaml").write_text(json.dumps(plant))
+    (tmp_path / "plant.models").touch()
+    done = offnominal("fit", "plant.yaml", "absent.csv", cwd=tmp_path)
+    assert done.returncode == 1
+    assert done.stderr.startswith("The models cannot be written to plant.models: Not a directory.")
