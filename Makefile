@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test bounds lint bench reference install bundle
+.PHONY: demo test bounds lint bench reference install bundle other-packages demo-kernels
 
 install: $(VENV)/.installed
 
@@ -11,8 +11,16 @@ PIP_INSTALL = $(BIN)/pip install --quiet --disable-pip-version-check --no-compil
 
 $(VENV)/.runnable: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
-	$(PIP_INSTALL) --editable .
+	$(PIP_INSTALL) numba scipy pydantic PyYAML typer
+	@$(MAKE) --no-print-directory --jobs 2 other-packages demo-kernels
 	touch $@
+
+other-packages:
+	$(PIP_INSTALL) --editable .
+
+# A head start on the second core. If it fails for a package that has yet to come, the demo compiles the rest.
+demo-kernels:
+	@PYTHONPATH=agent:kernels $(BIN)/python -m offnominal compile config/decanter.yaml 2>/dev/null || true
 
 $(VENV)/.installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)

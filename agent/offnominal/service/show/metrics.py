@@ -28,7 +28,9 @@ _STATES = {
 
 class _Metrics(Collector):
     def __init__(self, view: Mapping[str, Any], signals: Mapping[str, float], healthy: bool) -> None:
-        self._view, self._signals, self._healthy = view, signals, healthy
+        self._view = view
+        self._signals = signals
+        self._healthy = healthy
 
     def collect(self) -> Iterator[Metric]:
         view, labels = self._view, ["version", "mode", "revision"]

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 class Port:
     def __init__(self, supervisor: Supervisor) -> None:
-        self._station, self._trends = supervisor, Trends()
+        self._supervisor, self._trends = supervisor, Trends()
         self._site: Site | None = None
         self._open_as: HttpSettings | None = None
         self._adjusting = asyncio.Lock()
@@ -24,14 +24,14 @@ class Port:
         """A port that is taken does not stop the monitoring. It is tried again."""
         try:
             while True:
-                await asyncio.sleep(self._trends.sample(self._station.agent) if self._site else 2.0)
+                await asyncio.sleep(self._trends.sample(self._supervisor.agent) if self._site else 2.0)
                 await self.adjust()
         finally:
             await self._close()
 
     async def adjust(self) -> None:
         async with self._adjusting:
-            supervisor, problem = self._station, ""
+            supervisor, problem = self._supervisor, ""
             wanted = supervisor.agent.config.top.http
             if wanted != self._open_as:
                 await self._close()
@@ -49,6 +49,9 @@ class Port:
             supervisor.reporter.condition("HTTP port", problem)
 
     async def _close(self) -> None:
-        site, self._site, self._open_as, self._station.page = self._site, None, None, None
+        site = self._site
+        self._site = None
+        self._open_as = None
+        self._supervisor.page = None
         if site:
             await site.close()

@@ -29,7 +29,9 @@ def _is_local(host: str) -> bool:
 
 class Site:
     def __init__(self, supervisor: Supervisor, trends: Trends, settings: HttpSettings) -> None:
-        self._station, self._trends, self._settings = supervisor, trends, settings
+        self._supervisor = supervisor
+        self._trends = trends
+        self._settings = settings
         # One at a time, and in a thread, so that no number of browsers takes the loop from the scans.
         self._rendering = asyncio.Lock()
 
@@ -67,7 +69,11 @@ class Site:
 
     async def _page(self, request: web.Request) -> web.Response:
         async with self._rendering:
-            facts = view(self._station), self._trends.recent(), list(self._station.reporter.recent.copy())
+            facts = (
+                view(self._supervisor),
+                self._trends.recent(),
+                list(self._supervisor.reporter.recent.copy()),
+            )
             text = await in_thread(partial(page.render, *facts))
         return web.Response(
             body=text.encode(errors="replace"),
@@ -76,12 +82,12 @@ class Site:
 
     async def _metrics(self, request: web.Request) -> web.Response:
         async with self._rendering:
-            engine, healthy = self._station.agent.engine, not any(blindness(self._station))
+            engine, healthy = self._supervisor.agent.engine, not any(blindness(self._supervisor))
             latest = engine.latest.tolist()
             signals = {name: latest[engine.columns[name]] for name in engine.signals}
-            body = await in_thread(partial(metrics.exposition, view(self._station), signals, healthy))
+            body = await in_thread(partial(metrics.exposition, view(self._supervisor), signals, healthy))
         return web.Response(body=body, headers={"Content-Type": "text/plain; version=0.0.4; charset=utf-8"})
 
     async def _health(self, request: web.Request) -> web.Response:
-        reasons = list(blindness(self._station))
+        reasons = list(blindness(self._supervisor))
         return web.Response(text="\n".join(reasons or ["ok"]) + "\n", status=503 if reasons else 200)

@@ -11,6 +11,7 @@ from collections import deque
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -36,10 +37,12 @@ class Ring:
         settings, most = config.top.flight_recorder, MOST_VALUES // (len(self.tags) + 2)
         before = min(math.ceil(settings.before / self.poll), most)
         self.size = before + 4 + min(math.ceil(SLACK * speed / self.poll), most)
-        self.count, self.retired = 0, False
+        self.count = 0
+        self.retired = False
         self.values = np.full((self.size, len(self.tags)), np.nan)
-        self.times, self.order = np.zeros(self.size), np.full(self.size, np.inf)
-        """`order` numbers the polls of all scans, since the wall clock may step back."""
+        self.times = np.zeros(self.size)
+        self.order = np.full(self.size, np.inf)
+        """Numbers the polls of all scans, since the wall clock may step back."""
 
     def last(self, rows: int) -> Floats:
         found: Floats = self.values[np.arange(self.count - min(rows, self.size), self.count) % self.size]
@@ -55,6 +58,13 @@ class Ring:
         return rows
 
 
+class _File(NamedTuple):
+    path: Path
+    writer: RowWriter
+    places: list[int]
+    """Of each of its columns, among the tags of all rings."""
+
+
 @dataclass
 class _Flight:
     config: Config
@@ -65,18 +75,20 @@ class _Flight:
     next: int
     end: int
     began: float = field(default_factory=time.time)
-    file: tuple[Path, RowWriter, dict[str, int]] | None = None
-    """With the place of each of its columns among the tags of all rings."""
+    file: _File | None = None
 
 
 class FlightRecorder:
     def __init__(self, folder: Path, config: Config, reporter: Reporter, speed: float) -> None:
-        self._folder, self._reporter, self._speed = folder, reporter, speed
+        self._folder = folder
+        self._reporter = reporter
+        self._speed = speed
         self._rings: dict[str, Ring] = {}
         self._order = 0
         self._asked: deque[_Flight] = deque(maxlen=1000)
         self._open: dict[str, _Flight] = {}
-        self._wake, self._closing = threading.Event(), False
+        self._wake = threading.Event()
+        self._closing = False
         self.configure(config)
         self.thread = threading.Thread(target=self._work, name="flights", daemon=True)
         self.thread.start()
@@ -98,7 +110,9 @@ class FlightRecorder:
         for i in range(len(times)):
             at = ring.count % ring.size
             self._order += 1
-            ring.values[at], ring.times[at], ring.order[at] = polls[i], times[i], self._order
+            ring.values[at] = polls[i]
+            ring.times[at] = times[i]
+            ring.order[at] = self._order
             ring.count += 1
 
     def ring(self, scan: str) -> Ring:
@@ -135,13 +149,13 @@ class FlightRecorder:
                     if last:
                         self._finish(flight)
                     else:
-                        self._write(flight, False)
+                        self._write(flight, last=False)
             except OSError as error:
                 self._reporter.condition("flight recorder", error.strerror or str(error))
                 for flight in self._open.values():
                     with suppress(OSError):
                         if flight.file:
-                            flight.file[1].close()
+                            flight.file.writer.close()
                 self._open.clear()
 
     def _begin(self, flight: _Flight) -> None:
@@ -159,8 +173,9 @@ class FlightRecorder:
         while flight.scan in self._open:
             self._write(flight, last=True)
 
-    def _create(self, flight: _Flight) -> tuple[Path, RowWriter, dict[str, int]]:
-        config, columns = flight.config, dict[str, int]()
+    def _create(self, flight: _Flight) -> _File:
+        config = flight.config
+        columns: dict[str, int] = {}
         for i, tag in enumerate(tag for ring in flight.rings.values() for tag in ring.tags):
             if tag in config.sources or config.column(tag) not in columns:
                 columns[config.column(tag)] = i
@@ -170,17 +185,20 @@ class FlightRecorder:
         while path.exists():
             number += 1
             path = self._folder / f"{stem}-{number}.csv"
-        return path, RowWriter(path, list(columns), flight.rings[flight.scan].poll), columns
+        writer = RowWriter(path, list(columns), flight.rings[flight.scan].poll)
+        return _File(path, writer, list(columns.values()))
 
     def _write(self, flight: _Flight, last: bool) -> None:
         ring, budget = flight.rings[flight.scan], flight.config.top.flight_recorder.budget
         last |= any(other.retired for other in flight.rings.values())
-        path, writer, columns = flight.file = flight.file or self._create(flight)
-        step, places = max(1, min(_PIECE, budget // 1000) // len(columns)), list(columns.values())
-        stop, size = min(flight.end, ring.count), path.stat().st_size
-        self._make_room(
-            budget - min(budget // 2, (stop - flight.next) * (len(columns) + 2) * _BYTES_PER_VALUE)
-        )
+        if flight.file is None:
+            flight.file = self._create(flight)
+        path, writer, places = flight.file
+        step = max(1, min(_PIECE, budget // 1000) // len(places))
+        stop = min(flight.end, ring.count)
+        size = path.stat().st_size
+        to_come = (stop - flight.next) * (len(places) + 2) * _BYTES_PER_VALUE
+        self._make_room(budget - min(budget // 2, to_come))
         while flight.next < stop and size < 0.4 * budget:
             at = np.arange(flight.next, min(flight.next + step, stop)) % ring.size
             times, order = ring.times[at], ring.order[at]
@@ -191,12 +209,14 @@ class FlightRecorder:
                 break
             writer.write(times, rows[:, places])
             writer.flush()
-            flight.next, size = flight.next + len(at), path.stat().st_size
+            flight.next += len(at)
+            size = path.stat().st_size
         full = size >= 0.4 * budget
         done = flight.next >= (stop if last else flight.end)
         if done or full:
             writer.close()
-            flight.file, flight.began = None, time.time()
+            flight.file = None
+            flight.began = time.time()
             # Alarms that keep coming go on in another file, so that the budget can drop this one.
             if done:
                 del self._open[flight.scan]
@@ -204,7 +224,7 @@ class FlightRecorder:
             self._reporter.tell(Entry("flight", some_of(flight.alarms), "saved", detail=str(path)))
 
     def _make_room(self, allowed: int) -> None:
-        writing = {flight.file[0] for flight in self._open.values() if flight.file}
+        writing = {flight.file.path for flight in self._open.values() if flight.file}
         files = {}
         for path in self._folder.glob("*Z-*.csv"):
             with suppress(FileNotFoundError):

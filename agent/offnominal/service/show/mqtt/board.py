@@ -64,7 +64,7 @@ class Board:
 
     def reset(self, readings: Iterable[Reading], samples: Samples) -> None:
         """The names themselves may have changed."""
-        present = {(reading.section, reading.name): reading for reading in readings}
+        present: dict[tuple[str, str], Reading] = {(each.section, each.name): each for each in readings}
         with self._lock:
             self._present = present
             self._samples = samples

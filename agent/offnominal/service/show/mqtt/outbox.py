@@ -90,7 +90,9 @@ class Outbox:
     """
 
     def __init__(self, folder: Path, progress: Progress, on_loss: Callable[[int], None]) -> None:
-        self._journal, self._progress, self._on_loss = folder / JOURNAL, progress, on_loss
+        self._journal = folder / JOURNAL
+        self._progress = progress
+        self._on_loss = on_loss
         self._begin()
 
     def _begin(self) -> None:

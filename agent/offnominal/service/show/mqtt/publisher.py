@@ -1,6 +1,5 @@
 """The thread that holds the session with the broker. Nothing on the scan loop ever waits for it."""
 
-import json
 import math
 import random
 import socket
@@ -17,6 +16,7 @@ from offnominal.service.remember.history.journal import Entry
 from offnominal.service.remember.history.reporter import Reporter
 from offnominal.service.show.mqtt.board import Board
 from offnominal.service.show.mqtt.form import Form
+from offnominal.service.show.mqtt.host import PrimaryHost
 from offnominal.service.show.mqtt.outbox import BATCH, Outbox, Progress
 from offnominal.service.show.mqtt.plain import PlainJson
 from offnominal.service.show.mqtt.sparkplug import Sparkplug
@@ -38,7 +38,10 @@ class Publisher:
         self, settings: MqttSettings, node: str, folder: Path, reporter: Reporter, board: Board, began: float
     ) -> None:
         """`began` is when the agent was first asked to publish, on the wall clock."""
-        self.settings, self._folder, self._reporter, self._board = settings, folder, reporter, board
+        self.settings = settings
+        self._folder = folder
+        self._reporter = reporter
+        self._board = board
         self._began = began
         self._client_id = f"offnominal/{settings.group}/{node}"
         self._form: Form = Sparkplug(settings.group, node)
@@ -121,22 +124,19 @@ class Publisher:
             session.close()
 
     def _subscribe(self) -> None:
-        host = self.settings.primary_host
-        self._host_topic = f"spBv1.0/STATE/{host}" if host else None
-        self._host_online = host is None
-        self._host_stamp = -math.inf
+        self._host = PrimaryHost(self.settings.primary_host)
         self._birth_asked = False
-        topics = [topic for topic in (self._form.commands, self._host_topic) if topic]
+        topics = [topic for topic in (self._form.commands, self._host.topic) if topic]
         if topics:
             self._session.subscribe(topics)
 
     def _await_host(self) -> bool:
         """False if the stop comes first."""
         complain_at = time.monotonic() + 2.0
-        while not self._host_online and not self._stopping.is_set():
+        while not self._host.online and not self._stopping.is_set():
             self._listen(0.5)
-            if not self._host_online and time.monotonic() > complain_at:
-                self._report(self._host_is_offline())
+            if not self._host.online and time.monotonic() > complain_at:
+                self._report(self._host.absence)
         return not self._stopping.is_set()
 
     def _publish_until_the_end(self) -> None:
@@ -151,10 +151,10 @@ class Publisher:
         while not self._stopping.is_set():
             self._listen(self._time_to_spare())
             self._require_scans()
-            if not self._host_online:
+            if not self._host.online:
                 self._session.publish(self._form.death(self._number))
                 self._session.leave()
-                raise LinkError(self._host_is_offline())
+                raise LinkError(self._host.absence)
             if not self._session.congested:
                 self._send_present()
                 self._send_events()
@@ -180,19 +180,11 @@ class Publisher:
         with suppress(BlockingIOError):
             self._bell.recv(65536)
         for message in self._session.received:
-            if message.topic == self._host_topic:
-                self._hear_host(message.payload)
+            if message.topic == self._host.topic:
+                self._host.hear(message.payload)
             elif self._form.asks_for_birth(message):
                 self._birth_asked = True
         self._session.received.clear()
-
-    def _hear_host(self, payload: bytes) -> None:
-        with suppress(ValueError, KeyError, TypeError, OverflowError, RecursionError):
-            state = json.loads(payload)
-            online, stamp = state["online"] is True, float(state["timestamp"])
-            # The will of one of the host's earlier sessions may come late.
-            if stamp >= self._host_stamp:
-                self._host_online, self._host_stamp = online, stamp
 
     def _give_birth(self) -> None:
         """Whoever needs a birth may have missed events too, so those not yet confirmed are sent again."""
@@ -253,7 +245,8 @@ class Publisher:
         """An event has arrived once the broker has read it, and then lived for `grace` to pass it on."""
         if self._outbox is None:
             return
-        now, session, grace = time.monotonic(), self._session, self.settings.grace
+        session, grace = self._session, self.settings.grace
+        now = time.monotonic()
         self._outbox.confirm(session.read_up_to - grace)
         oldest = self._outbox.oldest_unconfirmed
         ripe = oldest is not None and now >= max(oldest + grace, self._round_trip_at + BETWEEN_ROUND_TRIPS)
@@ -269,9 +262,6 @@ class Publisher:
         """Or this thread would keep a hung agent looking healthy."""
         if time.monotonic() - self._board.posted_at > self.settings.interval + HUNG:
             raise LinkError("the scan loop has hung")
-
-    def _host_is_offline(self) -> str:
-        return f"the primary host {self.settings.primary_host} is offline"
 
     def _report(self, problem: str) -> None:
         if self._short_sessions > 2 and problem == "the connection was closed":
