@@ -45,6 +45,10 @@ class Linear:
     def times(self):
         return np.arange(self.samples + 1) * self.period
 
+    @cached_property
+    def true_steps(self):
+        return self.steps(true=True)
+
     def steps(self, true):
         """Samples × outputs × moves."""
         gains = np.broadcast_to(self.gains, np.shape(self.model))
@@ -94,7 +98,7 @@ class Linear:
 
     def run(self, controller, acts_every=1, seed=0, ignored_until=0):
         """The true outputs and the applied moves. `controller` takes outputs, moves and setpoints."""
-        rng, steps = np.random.default_rng(seed), self.steps(true=True)
+        rng, steps = np.random.default_rng(seed), self.true_steps
         y = np.column_stack([step_response(self.times, **load) for load in self.loads])
         u, applied = np.zeros((self.samples, steps.shape[2])), np.zeros(steps.shape[2])
         for k in range(self.samples):

@@ -24,7 +24,7 @@ from offnominal_kernels import planning, quadratic
 SEEDS = 5
 
 
-def kalman_column(law, **keys):
+def kalman_column(law):
     """The column as 16 states: four lags, a chain of past values for each move, and two biases."""
     plant, chains = column(), {0: range(4, 11), 1: range(11, 14)}
     A, B, C = np.zeros((16, 16)), np.zeros((16, 2)), np.zeros((2, 16))
@@ -36,7 +36,7 @@ def kalman_column(law, **keys):
         A[lag, lag] = np.exp(-1 / response["lag"])
         A[lag, chains[move][response["delay"] - 1]] = response["gain"] * (1 - A[lag, lag])
         C[output, lag] = C[output, 14 + output] = A[14 + output, 14 + output] = 1
-    text = json.loads(plant.text(law=law, **keys))
+    text = json.loads(plant.text(law=law, nominal={"r0": 0, "r1": 0}))
     text["blocks"]["plant"] = {
         "type": "kalman",
         "inputs": ["u0", "u1"],

@@ -32,13 +32,13 @@ def trial(
     from offnominal.blocks.advisor.kind import Advisor
     from offnominal.config.models import fit_advice, read_models
     from offnominal.findings import Text
+    from offnominal.offline.closed_loop.loop import Doubts, run, variants
+    from offnominal.offline.closed_loop.report import pictures, summary
+    from offnominal.offline.closed_loop.stage import Stage
+    from offnominal.offline.closed_loop.verdict import failure
     from offnominal.offline.progress import progress
     from offnominal.offline.report.html import write_report
     from offnominal.offline.report.terminal import show
-    from offnominal.offline.trial.loop import Doubts, run, variants
-    from offnominal.offline.trial.report import pictures, summary
-    from offnominal.offline.trial.stage import Stage
-    from offnominal.offline.trial.verdict import failure
 
     if not 0 <= gains < 100:
         raise UserError(f"--gains: expected a percentage from 0 to below 100, found {gains:g}.")

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from offnominal.blocks.symbolic.tape import values_at
-from offnominal.offline.trial.loop import PHASES, Run
-from offnominal.offline.trial.stage import UPSET, Stage
+from offnominal.offline.closed_loop.loop import PHASES, Run
+from offnominal.offline.closed_loop.stage import UPSET, Stage
 from offnominal_kernels import Floats
 
 FAR = 3 * UPSET

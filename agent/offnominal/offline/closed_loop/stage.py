@@ -84,7 +84,7 @@ class Stage:
         self.response = self._response()
         """Of the advisor, in samples."""
         length = max(2 * pace.knots[-1] * pace.tick, 24 * self.response, 30 * pace.hold, 120)
-        if np.isfinite(self.outlook.growth):
+        if np.isfinite(self.outlook.growth) and advisor.law == "predictive":
             # An unstable plant is led to its targets in small strides.
             length *= 3
         self.phase = min(int(length), LONGEST_PHASE)

@@ -8,9 +8,9 @@ from offnominal.blocks.linear import SECONDS
 from offnominal.blocks.responses.model import time_unit
 from offnominal.errors import listing
 from offnominal.findings import Finding, Plot, Series, Table, Text
-from offnominal.offline.trial.loop import PHASES, Run
-from offnominal.offline.trial.stage import UPSET, Stage
-from offnominal.offline.trial.verdict import watched
+from offnominal.offline.closed_loop.loop import PHASES, Run
+from offnominal.offline.closed_loop.stage import UPSET, Stage
+from offnominal.offline.closed_loop.verdict import watched
 from offnominal.settings import format_duration
 from offnominal_kernels import Floats
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from offnominal.engine import Engine
-from offnominal.offline.trial.plants import Actuators, Variant, plant_for
-from offnominal.offline.trial.stage import Stage, step_signal
+from offnominal.offline.closed_loop.plants import Actuators, Variant, plant_for
+from offnominal.offline.closed_loop.stage import Stage, step_signal
 from offnominal.settings import format_duration
 from offnominal_kernels import Floats
 

@@ -11,7 +11,7 @@ from scipy.integrate import ODEintWarning, odeint
 from offnominal.blocks.advisor.equations import matrix_of
 from offnominal.blocks.responses.block import Predictor
 from offnominal.blocks.symbolic.tape import Tape
-from offnominal.offline.trial.stage import Stage
+from offnominal.offline.closed_loop.stage import Stage
 from offnominal_kernels import Floats, responses, tape
 
 RATES, SHOWN = range(2)
