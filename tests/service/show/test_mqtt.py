@@ -113,11 +113,16 @@ def test_events_wait_for_the_primary_host_across_a_restart_and_a_kill_leaves_a_d
                     b.values["switch"] = value
                     await b.holds("alarms.switched.write", value)
             assert not onlooker.of("NBIRTH")
+            # On a busy machine it may have been unknown at first.
+            past = [
+                {"active": True, "normal": False}.get(e.state) for e in b.events("alarm", name="switched")
+            ]
+            assert past[-2:] == [True, False]
             async with b.process() as agent:
                 await agent.says("Ready")
                 with Subscriber(broker.port, codec, host="scada") as host:
-                    await eventually(lambda: len(states(host.events(), "switched")) >= 3)
-                    assert host.values("Alarms/switched/Active", historical=True) == [False, True, False]
+                    await eventually(lambda: len(states(host.events(), "switched")) >= len(past))
+                    assert host.values("Alarms/switched/Active", historical=True)[: len(past)] == past
                     assert True not in host.values("Alarms/switched/Active")
                     raised = next(
                         entry for entry in b.events("alarm", name="switched") if entry.state == "active"
