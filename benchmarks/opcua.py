@@ -15,12 +15,12 @@ import numpy as np
 import psutil
 
 from benchmarks._live import agent, started, warn_if_busy
-from tests.connections.opcua.support import at, plain, reads, url
+from tests.connections.opcua.support import at, by_path, plain, reads, url
 from tests.connections.support import reading
 from tests.peers import NodeOpcua
 
 TAGS = 5000
-SETTLING = 20.0
+SETTLING = 12.0
 
 
 def cost(folder, server, seconds, address, **keys):
@@ -38,22 +38,27 @@ def cost(folder, server, seconds, address, **keys):
         return sum(psutil.Process(pid).cpu_times()[:2])
 
     with started(agent(folder / "plant.yaml"), folder) as process:
-        # A server takes a while over its first thousands of nodes.
-        time.sleep(SETTLING)
-        pids, told = (process.pid, server.process.pid), len(lines())
+        # A server takes a while over its first thousands of nodes, so wait until the log is quiet.
+        pids, told = (process.pid, server.process.pid), 0
+        while told != len(lines()):
+            told = len(lines())
+            time.sleep(SETTLING)
+        asked = server.ask("seen")
         before = [used(pid) for pid in pids]
         time.sleep(seconds)
         own, other = ((used(pid) - first) / seconds for pid, first in zip(pids, before, strict=True))
         trouble = "".join(f"\n    {line[:150]}" for line in lines()[told:] if "on time again" not in line)
-    return f"agent {own:.1%} of a core, server {other:.1%}{trouble}"
+        requests = sum(
+            count - asked.get(kind, 0)
+            for kind, count in server.ask("seen").items()
+            if kind.endswith("Request")
+        )
+    return f"agent {own:.1%} of a core, server {other:.1%}, {requests / seconds:.0f} requests/s{trouble}"
 
 
 def costs(folder, seconds):
     def named(k):
         return {"node": f"nsu=urn:plant;s=T{k}"}
-
-    def by_path(k):
-        return {"path": f"Plant/{k // 100}/N{k}"}
 
     print(f"{TAGS:,} tags at 1 Hz")
     with NodeOpcua(folder, tags=TAGS) as server:
@@ -64,11 +69,27 @@ def costs(folder, seconds):
             )
             if words == "none changes":
                 server.ask("stir")
-    with NodeOpcua(folder, numbered=[f"{k // 100}/N{k}" for k in range(TAGS)]) as server:
-        print(f"  by path, verified in every poll: {cost(folder, server, seconds, by_path)}")
-        print(
-            f"  by path, verified every 10 s: {cost(folder, server, seconds, by_path, verify_every='10 s')}"
-        )
+
+
+async def verifying(folder, tags=1000, polls=5):
+    print(f"CPU for a poll of {tags:,} tags by path, in folders of 100")
+    names = [f"{k // 100}/N{k}" for k in range(tags)]
+    with NodeOpcua(folder, numbered=names) as server:
+
+        def used():
+            return np.array([time.process_time(), sum(psutil.Process(server.process.pid).cpu_times()[:2])])
+
+        for words, every in (("verified", "0 s"), ("not verified", "1 h")):
+            async with reading(plain(server.port, verify_every=every), list(map(by_path, names))) as (
+                _,
+                reader,
+            ):
+                await reader.read()
+                before = used()
+                for _ in range(polls):
+                    assert list(await reader.read()) == list(range(tags))
+                own, other = 1000 * (used() - before) / polls
+            print(f"  {words}: agent {own:.1f} ms, server {other:.0f} ms", flush=True)
 
 
 async def change_over(first, second):
@@ -123,6 +144,7 @@ def main(seconds=20.0):
         with NodeOpcua(name) as first, NodeOpcua(name, odd=True) as second:
             asyncio.run(change_over(first, second))
             asyncio.run(dead_device(second))
+        asyncio.run(verifying(name))
         costs(Path(name), seconds)
 
 

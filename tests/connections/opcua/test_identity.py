@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 
 from offnominal.connections.base import Gone
+from offnominal.connections.opcua import reader as reader_module
 from offnominal.connections.opcua.address import OpcuaAddress
 from tests.connections.opcua.support import NUMBERED, at, by_path, plain, reads
-from tests.connections.support import asynchronous, connection, maintained, until
+from tests.connections.support import asynchronous, connection, maintained, reading, until
 
 NAN = math.nan
 
@@ -210,3 +211,20 @@ async def test_paths_with_awkward_names_and_a_node_without_a_path(server, tmp_pa
         reader = link.reader(tags[-1:])
         assert np.isnan(await reader.read()).all()
         assert "stood for Former" in reader.problems()[0]
+
+
+@pytest.mark.parametrize("names", [NUMBERED[1:4], NUMBERED[:2]])
+@asynchronous
+async def test_a_large_scan_verifies_every_name_and_a_share_of_the_paths(
+    server, numbered, names, monkeypatch
+):
+    monkeypatch.setattr(reader_module, "PATHS_IN_A_POLL", 1)
+    right = [NUMBERED.index(name) for name in names]
+    async with reading(plain(server.port), list(map(by_path, names))) as (_, reader):
+        await reads(reader, right)
+        before = server.ask("seen")["TranslateBrowsePathsToNodeIdsRequest"]
+        assert list(await reader.read()) == right
+        assert server.ask("seen")["TranslateBrowsePathsToNodeIdsRequest"] == before + 1
+        numbered.renumber()
+        assert np.isnan(await reader.read()).all()
+        await reads(reader, right)

@@ -27,7 +27,7 @@ from offnominal.connections.opcua.wire import (
     status_name,
     status_of,
 )
-from offnominal.connections.opcua.witness import Witness
+from offnominal.connections.opcua.witness import Witness, name_witness
 
 _NAME = ua.AttributeIds.BrowseName
 _NOWHERE = (ua.StatusCodes.BadNoMatch, *UNKNOWN_NODE)
@@ -126,12 +126,10 @@ class Directory:
             else:
                 node, route = end
                 # Where the server cannot translate paths, its name is all that a node can show.
-                found[path] = Binding(node, proofs.get(node) or self._named(node, route.steps[-1]), route)
+                found[path] = Binding(
+                    node, proofs.get(node) or name_witness(self.session, node, route.steps[-1]), route
+                )
         return found
-
-    def _named(self, node: ua.NodeId, step: Step) -> Witness:
-        name = ua.QualifiedName(step.name, self.session.index_of(step.namespace or 0))
-        return Witness(READ, read_item(node, _NAME), name)
 
     async def _proofs(self, routes: dict[ua.NodeId, BrowsePath]) -> dict[ua.NodeId, Witness]:
         """For those nodes that the server agrees their paths lead to."""
@@ -175,7 +173,7 @@ class Directory:
                 found[name] = Binding(node, proofs[node], routes[node]), Meaning(namespace, routes[node])
             elif node in opaque:
                 found[name] = (
-                    Binding(node, self._named(node, opaque[node])),
+                    Binding(node, name_witness(self.session, node, opaque[node])),
                     Meaning(namespace, None, opaque[node].name),
                 )
             elif name not in found:

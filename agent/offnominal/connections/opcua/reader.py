@@ -1,6 +1,7 @@
 """One scan's tags on one connection: found, fetched, decoded, and shown to be the variables meant."""
 
 import asyncio
+import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple
 
@@ -18,12 +19,14 @@ from offnominal.connections.opcua.slow import SlowLane, Slowness
 from offnominal.connections.opcua.structures import Structures
 from offnominal.connections.opcua.subscription import Publisher, Subscription
 from offnominal.connections.opcua.wire import ServiceError
-from offnominal.connections.opcua.witness import Inquiry
+from offnominal.connections.opcua.witness import Inquiry, Witness, name_witness
 from offnominal_kernels import Floats
 from offnominal_kernels import data_values as k
 
 SHARED_PIECE = 100
 """Nodes in a request where scans share a server, which answers nobody else while it works on one."""
+PATHS_IN_A_POLL = 100
+"""Following a path can cost a server thirty times as much as reading a value or a name."""
 MOVED = "the server's nodes have changed"
 _USUAL_PERIOD = 0.2
 _LEAST_ALLOWED = 0.1
@@ -69,9 +72,10 @@ class OpcuaReader(Reader):
         self._bound_to: tuple[Directory, int] | None = None
         self._bindings: dict[int, Binding] = {}
         self._search_at = self._verify_at = 0.0
-        self._inquiry: Inquiry | None = None
-        self._witnessed: list[list[int]] = []
-        """The slots that each witness of the inquiry speaks for."""
+        self._inquiries: list[Inquiry] = []
+        self._turn = 0
+        self._witnessed: list[int] = []
+        """The slots that the inquiries speak for."""
         self._inquiry_for: object = None
 
     def pace(self, period: float, patience: float) -> None:
@@ -156,26 +160,48 @@ class OpcuaReader(Reader):
         definitions = access.structures.witnesses if self._structured else []
         conditions = len(self._bindings), len(definitions)
         if self._inquiry_for != conditions:
-            proofs = {slot: each.witness for slot, each in self._bindings.items() if each.witness is not None}
-            self._witnessed = [[slot] for slot in proofs] + [self._structured for _ in definitions]
-            witnesses = [*proofs.values(), *definitions]
-            self._inquiry = Inquiry(access.session, witnesses, self._most()) if witnesses else None
+            self._plan_inquiries(access.session, definitions)
             self._inquiry_for = conditions
-        if self._inquiry is None or (now := asyncio.get_running_loop().time()) < self._verify_at:
+        if not self._inquiries or (now := asyncio.get_running_loop().time()) < self._verify_at:
             return
         try:
-            if dissenters := await self._inquiry.dissenters():
-                self._disown([self._witnessed[position] for position in dissenters], MOVED)
+            if await self._inquiries[0].dissenters() or await self._next_paths_dissent():
+                # Where one has moved, others may have whose turn it was not.
+                self._disown(self._witnessed, MOVED)
                 access.directory.contradicted(edition)
             elif access.directory.edition != edition:
-                # The definitions that were asked about may not be those that the values were decoded by.
-                self._disown([self._structured], MOVED)
+                self._disown(self._witnessed, MOVED)
             self._verify_at = now + self._settings.verify_every
         except ServiceError as error:
             self._disown(self._witnessed, f"the server does not confirm which variable this is ({error})")
 
-    def _disown(self, groups: list[list[int]], words: str) -> None:
-        places = [place for slots in groups for slot in slots for place in self._decoder.places[slot]]
+    def _plan_inquiries(self, session: Session, definitions: list[Witness]) -> None:
+        """The first is made in every poll. Any others are shares of the paths, which take turns."""
+        self._witnessed = [slot for slot, each in self._bindings.items() if each.witness is not None]
+        if definitions:
+            self._witnessed += self._structured
+        always, paths, names = list(definitions), [], []
+        for binding in self._bindings.values():
+            if binding.witness is not None and binding.path is not None:
+                paths.append(binding.witness)
+                names.append(name_witness(session, binding.node, binding.path.steps[-1]))
+            elif binding.witness is not None:
+                always.append(binding.witness)
+        turns = math.ceil(len(paths) / PATHS_IN_A_POLL)
+        if turns > 1:
+            groups = [always + names, *(paths[turn::turns] for turn in range(turns))]
+        else:
+            groups = [always + paths]
+        self._inquiries = [Inquiry(session, group, self._most()) for group in groups if group]
+
+    async def _next_paths_dissent(self) -> bool:
+        if not (shares := self._inquiries[1:]):
+            return False
+        self._turn += 1
+        return bool(await shares[self._turn % len(shares)].dissenters())
+
+    def _disown(self, slots: list[int], words: str) -> None:
+        places = [place for slot in slots for place in self._decoder.places[slot]]
         self._values[places] = np.nan
         self._unproved = dict.fromkeys(places, words)
 

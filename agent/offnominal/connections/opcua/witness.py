@@ -7,9 +7,10 @@ from typing import NamedTuple
 from asyncua import ua
 
 from offnominal.connections.base import LinkError
+from offnominal.connections.opcua.names import Step
 from offnominal.connections.opcua.session import Session
 from offnominal.connections.opcua.tree import targets
-from offnominal.connections.opcua.wire import READ, TRANSLATE, array, good, read_head
+from offnominal.connections.opcua.wire import READ, TRANSLATE, array, good, read_head, read_item
 
 _HEADS = {READ: read_head(), TRANSLATE: b""}
 
@@ -20,6 +21,11 @@ class Witness(NamedTuple):
     service: int
     item: bytes
     expected: object
+
+
+def name_witness(session: Session, node: ua.NodeId, step: Step) -> Witness:
+    name = ua.QualifiedName(step.name, session.index_of(step.namespace or 0))
+    return Witness(READ, read_item(node, ua.AttributeIds.BrowseName), name)
 
 
 @dataclass
