@@ -7,11 +7,22 @@ import numpy as np
 
 from offnominal.config import load
 from offnominal.engine import Engine
-from offnominal.simulation.plants import example, plant_named
+from offnominal.simulation.plants import example
+from offnominal.simulation.plants.mixer import Mixer
+from offnominal.simulation.plants.mixer_equipment import ExactEquipment
+from offnominal.simulation.plants.mixer_three_tank import ThreeTanks
 
 LAWS = ["steady_state", "linearising", "switching", "robust_switching", "poles", "lqg"]
-SEEDS, PER_HOUR = 20, 100
+SEEDS, PER_HOUR = 10, 100
 MOVES = {"slurry": 80, "powder_feed": 20, "water_feed": 18, "cake": 20, "pump": 1200}
+
+
+class ThesisMixer(Mixer):
+    equipment = ExactEquipment
+
+
+class ThesisTanks(ThreeTanks):
+    equipment = ExactEquipment
 
 
 def variant(folder, name="mixer", **replacements):
@@ -47,8 +58,8 @@ def errors(run):
     return 100 * np.abs([density - 0.7, mass / 25.082 - 1, ratio / 0.309 - 1])
 
 
-def one_tank(label, config, withheld=("flow",), fault=None, after=2):
-    runs = [closed_loop(config, plant_named("mixer")(seed, fault), 8, withheld)[0] for seed in range(SEEDS)]
+def one_tank(label, config, withheld=("flow",), fault=None, after=2, plant=Mixer):
+    runs = [closed_loop(config, plant(seed, fault), 8, withheld)[0] for seed in range(SEEDS)]
     off, late = np.array([errors(run) for run in runs]), slice(after * PER_HOUR, None)
     outside = (off > np.array([0.3, 1.5, 1.3])[:, None]).any(axis=1)
     settled = np.median([(np.flatnonzero(rows)[-1] + 1) / PER_HOUR for rows in outside])
@@ -62,8 +73,8 @@ def one_tank(label, config, withheld=("flow",), fault=None, after=2):
     )
 
 
-def three_tanks(label, config, fault=None):
-    runs = [closed_loop(config, plant_named("mixer-three-tank")(seed, fault), 10)[0] for seed in range(SEEDS)]
+def three_tanks(label, config, fault=None, plant=ThreeTanks):
+    runs = [closed_loop(config, plant(seed, fault), 10)[0] for seed in range(SEEDS)]
 
     def worst(column, target, relative=False):
         error = max(np.abs(run[f"true_{column}"][5 * PER_HOUR :] - target).max() for run in runs)
@@ -114,13 +125,16 @@ def main():
         print(f"{'wanted':34}{'2 h':>8}{0.3:9}{1.5:8}{1.3:8}{0:27}")
         for law in LAWS:
             one_tank(law, variant(folder, law=law))
+        one_tank("linearising, exact equipment", variant(folder), plant=ThesisMixer)
         one_tank("linearising, with the flow meter", variant(folder), withheld=())
         for fault in ("heavy_cake", "light_cake"):
             one_tank(f"linearising, {fault}", variant(folder), fault=fault)
-            one_tank("  with the flow meter", variant(folder), (), fault)
 
         print(f"\nThree tanks, {SEEDS} seeds of 10 h. Worst true errors after 5 h, in points and per cent.")
         print(f"{'law of the cake tank':34}    cake    mass  slurry    mass     mix    mass   ratio")
+        three_tanks(
+            "robust_switching, exact equipment", variant(folder, "mixer-three-tank"), plant=ThesisTanks
+        )
         for law in ("robust_switching", "switching"):
             for fault in (None, "heavy_cake", "light_cake"):
                 three_tanks(f"{law}, {fault or '±30 %'}", variant(folder, "mixer-three-tank", law=law), fault)

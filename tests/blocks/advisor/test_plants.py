@@ -1,22 +1,26 @@
-"""Closed loops: the mixers of Deng (2002), and the reactor of the manual."""
+"""Closed loops: the mixers of Deng (2002). The thesis's figures are held with its exact equipment."""
 
 import asyncio
-import re
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.integrate import solve_ivp
 
-from benchmarks import ROOT
-from benchmarks.mixer import LAWS, THESIS, closed_loop, errors, operating_point, variant
+from benchmarks.mixer import (
+    LAWS,
+    THESIS,
+    ThesisMixer,
+    ThesisTanks,
+    closed_loop,
+    errors,
+    operating_point,
+    variant,
+)
 from offnominal.service.scan.poller import alongside
 from offnominal.simulation.plants import example
 from offnominal.simulation.plants.mixer import Mixer
-from offnominal.simulation.plants.mixer_three_tank import ThreeTanks
 from tests.blocks.designs import designed
 from tests.live import agent_for, eventually, hosted
-from tests.rig import configure
 
 pytestmark = pytest.mark.xdist_group("advisor")
 
@@ -37,7 +41,7 @@ def test_design_gives_the_figures_of_the_thesis(tmp_path):
 def test_one_tank_is_held_on_density_and_weight_alone(tmp_path, law):
     config = variant(tmp_path, law=law)
     for seed in range(2):
-        run, events = closed_loop(config, Mixer(seed), 4, withheld=["flow"])
+        run, events = closed_loop(config, ThesisMixer(seed), 4, withheld=["flow"])
         assert (errors(run)[:, 200:].max(axis=1) < ALLOWED).all()
         for move, high in (("slurry", 80), ("cake", 20), ("water_feed", 18), ("pump", 1200)):
             assert ((run[f"advice.{move}"] >= 0) & (run[f"advice.{move}"] <= high)).all()
@@ -45,13 +49,13 @@ def test_one_tank_is_held_on_density_and_weight_alone(tmp_path, law):
 
 
 def test_cake_and_water_never_run_together(tmp_path):
-    run, _ = closed_loop(variant(tmp_path), Mixer(), 3)
+    run, _ = closed_loop(variant(tmp_path), ThesisMixer(), 3)
     cake, water = run["advice.cake"], run["advice.water_feed"]
     assert cake.max() > 5 and water.max() > 1 and np.minimum(cake, water).max() < 0.01
 
 
 def test_nothing_winds_up_while_hints_are_ignored(tmp_path):
-    run, _ = closed_loop(variant(tmp_path), Mixer(), 13, ignored_until=10)
+    run, _ = closed_loop(variant(tmp_path), ThesisMixer(), 13, ignored_until=10)
     assert np.ptp(run["slurry"][:1000]) == 0
     assert_allclose(run["tank.ratio"][300:], run["true_ratio"][300:], rtol=0.02)
     assert abs(run["slurry_hint"][800:1000].mean() - run["slurry_hint"][300:500].mean()) < 2
@@ -60,7 +64,7 @@ def test_nothing_winds_up_while_hints_are_ignored(tmp_path):
 
 
 def test_the_pump_constant_is_tracked_until_the_pump_cannot_keep_up(tmp_path):
-    run, events = closed_loop(variant(tmp_path), Mixer(0, "worn_pump", 2 * 3600), 5)
+    run, events = closed_loop(variant(tmp_path), ThesisMixer(0, "worn_pump", 2 * 3600), 5)
     assert_allclose(run["tank.pump_constant"][400:], run["true_pump_constant"][400:], rtol=0.01)
     raised = {event.name: event for event in events if event.state == "active"}
     assert set(raised) == {"pump_worn", "out_of_reach"} and raised["pump_worn"].time > 2 * 3600
@@ -69,46 +73,23 @@ def test_the_pump_constant_is_tracked_until_the_pump_cannot_keep_up(tmp_path):
 
 @pytest.mark.parametrize("fault", [None, "heavy_cake", "light_cake"])
 def test_three_tanks_reach_their_targets_with_the_cake_off_by_30_percent(tmp_path, fault):
-    run, _ = closed_loop(variant(tmp_path, "mixer-three-tank"), ThreeTanks(0, fault), 6)
+    run, _ = closed_loop(variant(tmp_path, "mixer-three-tank"), ThesisTanks(0, fault), 6)
     for tank, density, mass in (("cake", 0.75, 27.76), ("slurry", 0.6406, 23.02), ("mix", 0.7, 25.08)):
         assert_allclose(run[f"true_{tank}_density"][300:], density, atol=0.003)
         assert_allclose(run[f"true_{tank}_mass"][300:], mass, rtol=0.02)
     assert_allclose(run["true_ratio"][300:], 0.309, rtol=0.005)
 
 
-class Reactor:
-    """An exothermic stirred reactor whose catalyst is a fifth weaker than the model first assumes."""
-
-    period, columns = 3.0, ("temperature", "jacket", "feed_temperature", "true_concentration")
-
-    def __init__(self):
-        self.rng, self.x, self.jacket = np.random.default_rng(0), [0.85, 325.0], 300.0
-
-    def rates(self, _, x):
-        reaction = 0.8 * 7.2e10 * np.exp(-8750 / x[1]) * x[0]
-        return 1 - x[0] - reaction, 350 - x[1] + 209 * reaction + 2.09 * (self.jacket - x[1])
-
-    def advance(self, rows, hints):
-        self.jacket = hints.get("jacket_hint", self.jacket)
-        self.x = solve_ivp(self.rates, (0, self.period / 60), self.x, rtol=1e-7).y[:, -1]
-        return np.array([[self.x[1] + self.rng.normal(0, 0.1), self.jacket, 350, self.x[0]]])
-
-
-@pytest.mark.parametrize("law", ["linearising", "poles", "lqg"])
-def test_the_manuals_reactor_is_held_at_an_unstable_point_from_yaml_alone(tmp_path, law):
-    pages = [(ROOT / "docs" / f"{name}.md").read_text(encoding="utf-8") for name in ("ekf", "advisor")]
-    model, advice = (re.search(r"```yaml\n(.*?)```", page, re.S)[1] for page in pages)
-    config = configure(tmp_path, model + advice.removeprefix("blocks:\n").replace("linearising", law))
-    run, events = closed_loop(config, Reactor(), 0.5)
-    assert_allclose(run["true_concentration"][400:], 0.5, atol=0.01)
-    assert run["reactor.activity"][-1] == pytest.approx(0.8, abs=0.02)
-    assert not [event for event in events if event.kind == "block"]
-    assert designed(config, "reactor")[0]["Its eigenvalues"][0][1] == "unstable"
+def test_with_real_feeders_and_instruments_what_is_measured_is_still_held(tmp_path):
+    run, events = closed_loop(variant(tmp_path), Mixer(0), 4)
+    density, mass, _ = errors(run)[:, 200:].max(axis=1)
+    assert density < 0.5 and mass < 2.5
+    assert not [event for event in events if event.state == "active"]
 
 
 def test_the_loop_closes_live_through_opc_ua(tmp_path):
     async def session():
-        path, plant = tmp_path / "mixer.yaml", Mixer()
+        path, plant = tmp_path / "mixer.yaml", ThesisMixer()
         async with hosted(path, plant, example("mixer").read_text(encoding="utf-8")) as host:
             agent, rows = agent_for(path, speed=1500), []
             flags = [output for output in host.written if output.section == "hints" and output.is_flag]

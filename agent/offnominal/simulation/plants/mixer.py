@@ -11,6 +11,7 @@ from typing import ClassVar
 import numpy as np
 
 from offnominal.simulation.plant import Plant, Story
+from offnominal.simulation.plants.mixer_equipment import ExactEquipment, RealEquipment
 from offnominal_kernels import Floats
 
 HOURS = 0.01
@@ -36,7 +37,8 @@ class Feedstock:
 def draw(rng: np.random.Generator, fault: str | None) -> Feedstock:
     low, high = np.array([[0.58, 0.75, 0.7, 4.0, 3.8], [0.68, 0.90, 1.3, 4.3, 4.0]])
     solids, cake_solids, gain, *gravities = (low + (high - low) * rng.random(5)).tolist()
-    solids -= 0.22 * (fault == "thin_slurry")
+    if fault == "thin_slurry":
+        solids -= 0.22
     gain = {"heavy_cake": 1.3, "light_cake": 0.7}.get(fault or "", gain)
     return Feedstock(solids, cake_solids, gain, *gravities)
 
@@ -58,8 +60,9 @@ class Tank:
     def volume(self, stock: Feedstock) -> float:
         return self.masses[0] / stock.ore_gravity + self.masses[1] / stock.powder_gravity + self.masses[2]
 
-    def sensed(self, rng: np.random.Generator) -> list[float]:
-        return [self.density + rng.normal(0, DENSITY_NOISE), self.mass + rng.normal(0, WEIGHT_NOISE)]
+    def sensed(self, rng: np.random.Generator, equipment: ExactEquipment, place: str = "") -> list[float]:
+        density = equipment.shown("density", self.density + rng.normal(0, DENSITY_NOISE), place)
+        return [density, equipment.shown("weight", self.mass + rng.normal(0, WEIGHT_NOISE), place)]
 
     def mix(self, inflows: Sequence[float], outflow: float, stock: Feedstock) -> list[float]:
         """Run for one sample, and return the flow of each component that left by the outlet.
@@ -85,6 +88,7 @@ def take_up(setpoints: dict[str, float], hints: Mapping[str, float]) -> None:
 
 class Mixer(Plant):
     period = HOURS * 3600
+    equipment: ClassVar[type[ExactEquipment]] = RealEquipment
     columns = (
         *("density", "weight", "flow", "solids", "slurry", "powder_feed", "water_feed", "cake", "pump"),
         *("true_density", "true_mass", "true_ratio", "true_outflow", "true_pump_constant"),
@@ -110,17 +114,18 @@ class Mixer(Plant):
         super().__init__(seed, fault, at)
         self._tank, self._rows = Tank(SETTLED, DISTURBED), 0
         self._set = {"slurry": 40.5, "powder_feed": 8.5, "water_feed": 0.0, "cake": 2.4, "pump": 962.0}
+        self._equipment = self.equipment(self.rng.spawn(1)[0])
         self._stock = draw(self.rng, None)
         self._new_pump = PUMP_CONSTANT * self.rng.uniform(0.98, 1.02)
 
     def _pump_constant(self) -> float:
         """The thesis gives no figures. Here a point of density costs half a per cent of delivery."""
         hours = (self._rows * self.period - self.at) / 3600
-        wear = 0.25 * min(max(hours, 0), 1) * (self.fault == "worn_pump")
+        wear = 0.25 * min(max(hours, 0), 1) if self.fault == "worn_pump" else 0.0
         return self._new_pump * (1 - wear) * (1 - 0.5 * (self._tank.density - 0.7))
 
-    def _outflow(self) -> float:
-        return self._pump_constant() * self._set["pump"] * self._tank.mass / self._tank.volume(self._stock)
+    def _outflow(self, speed: float) -> float:
+        return self._pump_constant() * speed * self._tank.mass / self._tank.volume(self._stock)
 
     def advance(self, rows: int, hints: Mapping[str, float]) -> Floats:
         """A row shows the setpoints that led to it, and the slurry that is arriving."""
@@ -130,9 +135,13 @@ class Mixer(Plant):
                 self._run(hints)
             self._stock = draw(self.rng, self.fault if self._rows * self.period >= self.at else None)
             constant = self._pump_constant()
-            flow = constant * self._set["pump"] + self.rng.normal(0, FLOW_NOISE)
-            truth = tank.density, tank.mass, tank.masses[1] / tank.masses[0], self._outflow(), constant
-            row[:] = *tank.sensed(self.rng), flow, self._stock.solids, *self._set.values(), *truth
+            flow = self._equipment.shown(
+                "flow", constant * self._set["pump"] + self.rng.normal(0, FLOW_NOISE)
+            )
+            solids = self._equipment.shown("solids", self._stock.solids)
+            outflow = self._outflow(self._set["pump"])
+            truth = tank.density, tank.mass, tank.masses[1] / tank.masses[0], outflow, constant
+            row[:] = *tank.sensed(self.rng, self._equipment), flow, solids, *self._set.values(), *truth
             self._rows += 1
         return values
 
@@ -141,8 +150,9 @@ class Mixer(Plant):
         if "pump_hint" not in hints:
             # Left alone, the DCS only keeps the tank from running over or dry.
             self._set["pump"] = min(max(962 + 40 * (self._tank.mass - sum(SETTLED)), 0), 1200)
-        stock, slurry = self._stock, self._set["slurry"]
-        cake = self._set["cake"] * stock.cake_gain
+        stock, flows = self._stock, self._equipment.delivered(self._set)
+        slurry = flows["slurry"]
+        cake = flows["cake"] * stock.cake_gain
         ore = stock.solids * slurry + stock.cake_solids * cake
-        inflows = ore, self._set["powder_feed"], slurry + cake - ore + self._set["water_feed"]
-        self._tank.mix(inflows, self._outflow(), stock)
+        inflows = ore, flows["powder_feed"], slurry + cake - ore + flows["water_feed"]
+        self._tank.mix(inflows, self._outflow(flows["pump"]), stock)

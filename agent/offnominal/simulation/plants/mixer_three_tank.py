@@ -7,6 +7,7 @@ import numpy as np
 
 from offnominal.simulation.plant import Plant, Story
 from offnominal.simulation.plants.mixer import DISTURBED, HOURS, SETTLED, Mixer, Tank, draw, take_up
+from offnominal.simulation.plants.mixer_equipment import ExactEquipment, RealEquipment
 from offnominal_kernels import Floats
 
 TANKS = {
@@ -33,6 +34,7 @@ SETPOINTS = {
 
 class ThreeTanks(Plant):
     period = Mixer.period
+    equipment: ClassVar[type[ExactEquipment]] = RealEquipment
     columns = (
         *(f"{tank}_{sensor}" for tank in TANKS for sensor in ("density", "weight")),
         "solids",
@@ -56,6 +58,7 @@ class ThreeTanks(Plant):
         super().__init__(seed, fault, at)
         self._tanks = [Tank(settled, start) for settled, start in TANKS.values()]
         self._set, self._rows = dict(SETPOINTS), 0
+        self._equipment = self.equipment(self.rng.spawn(1)[0])
         self._stock = draw(self.rng, None)
 
     def advance(self, rows: int, hints: Mapping[str, float]) -> Floats:
@@ -65,11 +68,13 @@ class ThreeTanks(Plant):
                 take_up(self._set, hints)
                 self._run()
             self._stock = draw(self.rng, self.fault if self._rows * HOURS * 3600 >= self.at else None)
-            sensed = [value for tank in self._tanks for value in tank.sensed(self.rng)]
+            sensed = []
+            for name, tank in zip(TANKS, self._tanks, strict=True):
+                sensed += tank.sensed(self.rng, self._equipment, name)
             truth = [value for tank in self._tanks for value in (tank.density, tank.mass)]
             row[:] = (
                 *sensed,
-                self._stock.solids,
+                self._equipment.shown("solids", self._stock.solids),
                 *self._set.values(),
                 *truth,
                 mixer.masses[1] / mixer.masses[0],
@@ -78,7 +83,8 @@ class ThreeTanks(Plant):
         return values
 
     def _run(self) -> None:
-        (cake_tank, slurry_tank, mixer), flows, stock = self._tanks, self._set, self._stock
+        cake_tank, slurry_tank, mixer = self._tanks
+        flows, stock = self._equipment.delivered(self._set), self._stock
         cake, drawn = flows["cake"] * stock.cake_gain, flows["thickening"] + flows["trim"]
         ore, _, water = cake_tank.mix(
             [cake * stock.cake_solids, 0, cake * (1 - stock.cake_solids) + flows["cake_water"]], drawn, stock
