@@ -147,7 +147,7 @@ class DynamicMatrix:
         _, outputs, inputs = self._steps.shape
         since = np.maximum(np.arange(1, horizon + 1)[:, None] - np.arange(moves), 0)
         dynamic = self._steps[since].transpose(0, 2, 1, 3).reshape(horizon * outputs, -1)
-        self._gain = np.linalg.solve(dynamic.T @ dynamic + weight**2 * np.eye(moves * inputs), dynamic.T)[
+        self._gain = np.linalg.solve(dynamic.T @ dynamic + weight * np.eye(moves * inputs), dynamic.T)[
             :inputs
         ]
         self._free, self._bias, self._before = np.zeros((plant.samples, outputs)), 0.0, 0.0

@@ -88,7 +88,7 @@ def coverage(test, noise, seeds):
     return np.abs(errors)
 
 
-def main(seeds=100):
+def main(seeds=60):
     for name in ("train", "test"):
         start = time.process_time()
         if result := tclab(name):

@@ -57,7 +57,7 @@ def test_the_guide_leads_from_a_step_test_to_a_loop_that_passes(tmp_path, capsys
     export(Column(0, "step_tests"), tmp_path / "steps.csv", 15 * 3600)
     fit(tmp_path / "plant.yaml", [tmp_path / "steps.csv"])
     assert "not determined" not in capsys.readouterr().out
-    assert tried(tmp_path, model + advice).count("<img") == 4
+    assert tried(tmp_path, model + advice).count("data:image") == 4
 
 
 def test_a_reactor_whose_model_lacks_its_jackets_lag_is_flagged(tmp_path):

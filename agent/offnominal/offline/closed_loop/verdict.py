@@ -67,7 +67,11 @@ def _runs_away(errors: Floats) -> bool:
     """Given in tolerances, from where the advisor expects the target to settle."""
     first, side = abs(errors[0]), np.sign(errors[0]) or 1
     strays = (side * errors).max() > 2 * first + 2 * FAR or (-side * errors).max() > max(first, 2 * FAR)
-    return bool(strays or abs(errors[-1]) > max(FAR, 0.9 * abs(errors[len(errors) // 2])))
+    return bool(strays or abs(errors[-1]) > max(FAR, 1.2 * abs(errors[len(errors) // 2])))
+
+
+def _stays_off(errors: Floats) -> bool:
+    return bool(abs(errors[-1]) > max(FAR, 0.9 * abs(errors[len(errors) // 2])))
 
 
 def _furthest(run: Run, rows: slice) -> str:
@@ -90,8 +94,11 @@ def _in_phase(stage: Stage, run: Run, phase: int, all_watched: list[Watched]) ->
     for each, values in columns:
         if np.isfinite(each.wanted[0]):
             shortfall = np.nan_to_num(advice[-1, outputs.index(f"{each.name}_shortfall")])
-            if _runs_away((values - each.wanted[rows] - shortfall) / each.tolerance):
+            errors = (values - each.wanted[rows] - shortfall) / each.tolerance
+            if _runs_away(errors):
                 yield f"{each.name} runs away ({_furthest(run, rows)})"
+            elif _stays_off(errors) and not _oscillates(errors):
+                yield f"{each.name} stays {abs(errors[-1]):.0f} tolerances off"
     for each, values in columns:
         if _oscillates(values / each.tolerance):
             yield f"{each.name} oscillates between {values[late].min():.4g} and {values[late].max():.4g}"

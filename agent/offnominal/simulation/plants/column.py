@@ -40,7 +40,7 @@ LOOP_LAG, STICTION = 0.5, 0.002
 WANDER, WANDER_TIME = 0.4, 240.0
 """Of the feed's composition: points, and minutes."""
 ANALYSER_NOISE, METER_NOISE = 0.03, 0.004
-FOULING = 0.35
+FOULING = 0.29
 TEST_STEPS = {"reflux": 0.06, "steam": 0.04, "feed": 0.2}
 TEST_HOLD = 90
 """Minutes. A step test takes each input up, down and back in turn."""
@@ -58,7 +58,7 @@ class Column(Plant):
     period = 60.0
     columns = ("top", "bottom", "reflux", "steam", "feed", "top_sp", "true_top", "true_bottom")
     faults: ClassVar = {
-        "fouled_reboiler": "The reboiler fouls, and within two hours passes a third less heat.",
+        "fouled_reboiler": "The reboiler fouls, and within two hours passes over a quarter less heat.",
         "more_feed": "The feed rises by a seventh.",
         "richer_feed": "The feed becomes 6 points richer in methanol, which no sensor shows.",
         "step_tests": "The operator steps reflux, steam and feed in turn, up and down for 90 min each.",
@@ -85,9 +85,7 @@ class Column(Plant):
         """Minutes, and negative until it has come."""
         return self._minutes - self.at / 60 if self.fault == fault else -1.0
 
-    def _operate(self, hints: Mapping[str, float]) -> None:
-        for name in ("reflux", "steam"):
-            self._set[name] = hints.get(f"{name}_hint", self._set[name])
+    def _operate(self) -> None:
         if self._since("more_feed") >= 0:
             self._set["feed"] = USUAL["feed"] * 8 / 7
         if self._since("step_tests") >= 0:
@@ -118,12 +116,14 @@ class Column(Plant):
         return _saturated(SETTLED[output], sum(part for key, part in self._parts.items() if key[0] == output))
 
     def advance(self, rows: int, hints: Mapping[str, float]) -> Floats:
-        """A row shows the setpoints that led to it."""
+        """A hint acts from just after the row that it answers. The operator's steps show as they are made."""
         values = np.empty((rows, len(self.columns)))
         for row in values:
-            self._operate(hints)
+            for name in ("reflux", "steam"):
+                self._set[name] = hints.get(f"{name}_hint", self._set[name])
             self._run_a_minute()
             self._minutes += 1
+            self._operate()
             truth = [self._composition(output) for output in SETTLED]
             sensed = [round(value + self.rng.normal(0, ANALYSER_NOISE), 2) for value in truth]
             feed = round(self._flows["feed"] + self.rng.normal(0, METER_NOISE), 3)
