@@ -11,7 +11,7 @@ import pytest
 from offnominal.commands import main
 from tests.support import COMMAND, ROOT, offnominal
 
-pytestmark = pytest.mark.xdist_group("learned")
+pytestmark = pytest.mark.xdist_group("expected")
 
 
 def activations(folder):
@@ -26,6 +26,9 @@ def test_the_tutorial_leads_from_an_export_to_a_written_alarm(tmp_path, monkeypa
     plant = None
     try:
         for language, block in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
+            if language == "text":
+                assert activations(tmp_path / "backtest")[0]["detail"] == block.strip()
+                continue
             if language == "yaml":
                 (tmp_path / "plant.yaml").write_text(block)
                 continue

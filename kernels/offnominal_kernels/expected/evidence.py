@@ -5,6 +5,7 @@ A median ignores a lone spike however large, and forgets a fault as fast as it f
 
 from offnominal_kernels import Floats, Ints, kernel, step
 from offnominal_kernels.expected.tables import (
+    BEFORE_LAST,
     BRIDGE,
     BRIEF,
     BRIEF_LIMIT,
@@ -13,19 +14,23 @@ from offnominal_kernels.expected.tables import (
     FAULT,
     FILLED,
     FILLING,
+    LAST,
     LASTING,
     LASTING_LIMIT,
     RISES,
     SUDDEN,
     SUDDEN_LIMIT,
+    UNCONFIRMED,
     UNJUDGED,
     WARMING,
     Signal,
 )
 from offnominal_kernels.linear import fill
+from offnominal_kernels.scores import CLEAR
 
 IN_SUCCESSION = 4
 BRIEF_BUCKETS = 7
+TO_REVIEW = 3
 
 
 @kernel
@@ -53,9 +58,14 @@ def clipped(value: float, bound: float) -> float:
 
 
 @step
+def follows_a_gap(sizes: Ints, s: Signal) -> bool:
+    return bool(s.present[UNJUDGED] > sizes[BRIDGE] + 1)
+
+
+@step
 def weigh(sizes: Ints, s: Signal, deviation: float, ordered: Floats) -> None:
     """Bring the three medians up to date. A stop, and the warming up after it, pause the longer two."""
-    if s.present[UNJUDGED] > sizes[BRIDGE] + 1 and not s.status[FAULT]:
+    if follows_a_gap(sizes, s) and not s.status[FAULT]:
         fill(s.recent, 0.0)
     push(s.recent, deviation)
     s.status[SUDDEN] = median(s.recent, ordered)
@@ -83,6 +93,20 @@ def forget_evidence(s: Signal) -> None:
 def _size(s: Signal, deviation: float) -> float:
     """Zero in a direction that is not watched."""
     return float(max(deviation * s.rules[RISES], -deviation * s.rules[FALLS], 0.0))
+
+
+@step
+def review_fault(s: Signal, deviation: float) -> bool:
+    """A fault may have been mended during a gap, so only new samples bring it back. Returns once decided."""
+    s.present[UNCONFIRMED] += 1
+    if _size(s, deviation) < s.rules[LASTING_LIMIT]:
+        if s.present[UNCONFIRMED] < TO_REVIEW:
+            return False
+        mean = (deviation + s.present[LAST] + s.present[BEFORE_LAST]) / TO_REVIEW
+        if _size(s, mean) < CLEAR * s.rules[LASTING_LIMIT]:
+            forget_evidence(s)
+    s.present[UNCONFIRMED] = 0.0
+    return True
 
 
 @step

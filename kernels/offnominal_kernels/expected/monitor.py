@@ -20,8 +20,10 @@ from offnominal_kernels.expected.conditions import (
 from offnominal_kernels.expected.evidence import (
     brief_score,
     clipped,
+    follows_a_gap,
     forget_evidence,
     lasting_score,
+    review_fault,
     sudden_score,
     weigh,
 )
@@ -68,6 +70,8 @@ def is_levelling(s: Signal) -> bool:
 
 @kernel
 def judge(sizes: Ints, s: Signal, learned: Floats, deviation: float, ordered: Floats) -> None:
+    if s.status[t.FAULT] and follows_a_gap(sizes, s) and not review_fault(s, deviation):
+        return
     weigh(sizes, s, deviation, ordered)
     if s.status[t.ADOPTING] == 0:
         score = max(sudden_score(s), brief_score(s), lasting_score(s))

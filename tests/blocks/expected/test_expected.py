@@ -183,6 +183,16 @@ def test_a_fault_does_not_clear_because_its_signal_is_lost(year, tmp_path):
     assert not (fault[year.rows(51) :] == 0).any()
 
 
+@pytest.mark.parametrize("mended", [False, True])
+def test_after_a_stop_a_fault_returns_only_if_it_is_still_there(year, mended):
+    data = year.changed("bearing", 8, 50, 55.5 if mended else None)
+    data["load"] = year.changed("load", np.nan, 55, 56)["load"]
+    fault = year.replay(data)["fault"]
+    assert fault[year.rows(55) - 1] == 1
+    afterwards = fault[year.rows(56) : year.rows(60)]
+    assert set(afterwards[np.isfinite(afterwards)]) == {0 if mended else 1}
+
+
 @pytest.mark.parametrize("days_late", [0, 10])
 def test_accept_takes_a_new_level_and_slope_and_still_finds_the_next_fault(year, days_late):
     overhauled = year.changed("bearing", (0.25 * year.later["load"] - 8)[year.rows(100) :], 100)

@@ -39,6 +39,10 @@ def _sentence(reading: Reading, unit: str | None, conditions: str) -> str:
     )
 
 
+def _is_lost(reading: Reading) -> bool:
+    return math.isnan(reading.deviation) and not math.isnan(reading.expected)
+
+
 def _why_unknown(settings: ExpectedSettings, outputs: Floats, readings: Sequence[Reading]) -> str:
     if math.isnan(outputs[k.OUTSIDE]):
         return "not all of its given signals are known"
@@ -46,7 +50,7 @@ def _why_unknown(settings: ExpectedSettings, outputs: Floats, readings: Sequence
         name = settings.given_names[int(outputs[k.UNFAMILIAR]) - 1]
         return f"{name} is outside the range that it has learned, which is no fault"
     unjudged = [reading for reading in readings if math.isnan(reading.score)]
-    if lost := [reading.name for reading in unjudged if not math.isnan(reading.expected)]:
+    if lost := [reading.name for reading in unjudged if _is_lost(reading)]:
         return f"no good value of {listing(lost, 'and')}"
     return f"waiting for {listing([reading.name for reading in unjudged], 'and')} to settle after a start"
 
