@@ -1,6 +1,7 @@
 """Writes the files that later releases must open: `python -m tests.service.store`.
 
-It adds what the present format's folder lacks. What a release has shipped there must never change.
+It adds the block types that no folder holds yet. What a release has shipped must never change, so each
+release that adds types has a folder of its own.
 """
 
 import asyncio
@@ -23,7 +24,8 @@ from offnominal.service.show.client import ask
 from tests.rig import configure, fitted, replayed
 from tests.service.bench import bench
 
-FOLDER = Path(__file__).parent / "stored" / f"format-{snapshot.FORMAT}"
+STORED = Path(__file__).parent / "stored"
+FOLDER = STORED / f"format-{snapshot.FORMAT}-second-release"
 NEXT_ROWS = 4
 
 
@@ -72,7 +74,7 @@ async def store_service():
 
 if __name__ == "__main__":
     for name in BLOCKS:
-        if not (FOLDER / "blocks" / name).exists():
+        if not any(STORED.glob(f"format-{snapshot.FORMAT}*/blocks/{name}")):
             store_block(name)
-    if not (FOLDER / "service").exists():
+    if not any(STORED.glob(f"format-{snapshot.FORMAT}*/service")):
         asyncio.run(store_service())

@@ -98,14 +98,26 @@ def follow_conditions(c: Conditions, s: Signal) -> None:
         approach(s.features[1 + lag * n : 1 + (lag + 1) * n], c.z, 1.0 if starting else s.rates[lag])
     approach(s.features[-t.CENTRES :], c.bumps, 1.0 if starting else s.rates[0])
     s.present[t.STARTED] = 1.0
+    s.present[t.MISSED] = 0.0
     s.present[t.WARMING] = max(s.present[t.WARMING] - 1, 0.0)
     s.present[t.DOUBT] -= s.rules[t.SETTLING] * s.present[t.DOUBT]
 
 
 @step
+def dropout_for(settling: float) -> int:
+    """The missed samples that are taken for a link's fault and no stop, where a lag outlasts a sample.
+
+    Otherwise a link that loses one poll in twenty would keep a slow signal from ever settling.
+    """
+    return 2 if settling < 0.7 else 0
+
+
+@step
 def miss_conditions(sizes: Ints, s: Signal) -> None:
     """The plant goes on unseen, so the lags' state grows doubtful as fast as it would settle."""
-    s.present[t.DOUBT] += s.rules[t.SETTLING] * (1 - s.present[t.DOUBT])
+    s.present[t.MISSED] += 1
+    if s.present[t.MISSED] > dropout_for(s.rules[t.SETTLING]):
+        s.present[t.DOUBT] += s.rules[t.SETTLING] * (1 - s.present[t.DOUBT])
     s.present[t.WARMING] = min(s.present[t.WARMING] + WARMING_PER_STOPPED, sizes[t.WARM_UP] + 1)
 
 

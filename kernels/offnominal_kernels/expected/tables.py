@@ -20,7 +20,7 @@ IN_USE, SINCE_LEARNED, FAR_FOR, TALLY = range(4)
 # A signal's `rules`. The limits are in its unit. The rate of each lag follows them.
 RISES, FALLS, SUDDEN_LIMIT, BRIEF_LIMIT, LASTING_LIMIT, CLIP, SETTLING, RULES = range(8)
 # A signal's `present`, which a long stop makes void.
-STARTED, DOUBT, WARMING, UNJUDGED, UNCONFIRMED, LAST, BEFORE_LAST, PRESENT = range(8)
+STARTED, MISSED, DOUBT, WARMING, UNJUDGED, UNCONFIRMED, LAST, BEFORE_LAST, PRESENT = range(9)
 # A signal's `status`.
 FAULT, SCORE, SUDDEN, BRIEF, LASTING, FILLED, FILLING, SINCE_SOLVED, ADOPTING, STATUS = range(10)
 

@@ -99,6 +99,13 @@ def test_it_finds_how_long_a_temperature_lags(minutes):
     assert np.nanquantile(abs(signals["bearing_deviation"][signals["outside"] == 0]), 0.99) < 2.8
 
 
+def test_a_link_that_loses_many_polls_does_not_keep_a_slow_signal_from_being_judged(minutes):
+    lost = np.random.default_rng(0).random(len(minutes.later["ambient"])) < 0.1
+    signals = minutes.replay(minutes.later | {"ambient": np.where(lost, np.nan, minutes.later["ambient"])})
+    assert np.isfinite(signals["bearing_score"]).mean() > 0.8
+    assert not (signals["fault"] == 1).any()
+
+
 def test_five_times_the_size_alarms_at_once_and_the_event_shows_the_evidence(minutes):
     onset = minutes.rows(8)
     signals = minutes.replay(minutes.changed("bearing", 25, 8, 8.05))

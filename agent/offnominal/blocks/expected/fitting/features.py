@@ -7,7 +7,7 @@ import numpy as np
 from offnominal.blocks.calibration.limits import tamed
 from offnominal.blocks.expected.model import Basis, Timing, rate_of, settling_rate
 from offnominal_kernels import Flags, Floats, Ints
-from offnominal_kernels.expected.conditions import SETTLED, lag_rows
+from offnominal_kernels.expected.conditions import SETTLED, dropout_for, lag_rows
 from offnominal_kernels.expected.tables import CENTRES, feature_count
 
 MOST_PICKS = 6000
@@ -37,9 +37,12 @@ class Sample:
 
     def settled(self, settle: float) -> Flags:
         """Which picks are far enough from a gap to be judged."""
-        missing = np.ascontiguousarray(~self.known[:, None], dtype=np.float64)
+        rate, stopped = settling_rate(settle), ~self.known
+        for back in range(1, dropout_for(rate) + 1):
+            stopped[back:] &= ~self.known[:-back]
+        missing = np.ascontiguousarray(stopped[:, None], dtype=np.float64)
         doubt = np.empty((len(self.rows), 1))
-        lag_rows(missing, settling_rate(settle), np.ones(1), self.rows, doubt)
+        lag_rows(missing, rate, np.ones(1), self.rows, doubt)
         return np.asarray(doubt[:, 0] <= SETTLED)
 
     def lagged(self, columns: Floats, lag: float) -> Floats:
