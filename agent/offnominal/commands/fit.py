@@ -28,11 +28,11 @@ def fit(
     from offnominal.config.models import folder_of, require_writable
     from offnominal.findings import Finding, Text
     from offnominal.offline.fit import fit_blocks, save_models
+    from offnominal.offline.healthy_alarms import alarm_trial
     from offnominal.offline.progress import lines_when_piped, progress
     from offnominal.offline.report.html import write_report
     from offnominal.offline.report.terminal import show
     from offnominal.offline.samples import Selection
-    from offnominal.offline.trial import alarm_trial
 
     config = configuration(path)
     if not any(block.learns() for block in config.blocks.values()):
