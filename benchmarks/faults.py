@@ -13,8 +13,9 @@ from tests.peers.campaign.judge import Verdict
 from tests.peers.campaign.launcher import Launcher
 from tests.peers.campaign.victims import LINK_FAULTS
 
-PLANTS = [["opcua", "tcp"], ["tcp", "rtu"], ["rtu", "opcua"], ["rtu", "tcp"]] * 2
+PLANTS = [["opcua", "tcp"], ["rtu", "opcua"], *[["tcp", "rtu"], ["rtu", "tcp"]] * 3]
 """Each is an agent with two servers. They mostly wait, so all run at once."""
+POLL = 0.5
 LONGEST_RECOVERY = 10.0
 
 
@@ -33,10 +34,17 @@ async def run_all(folder: Path, launcher: Launcher, repeats: int, seed: int) -> 
             own.mkdir()
             tasks.create_task(
                 campaign(
-                    own, launcher, kinds, faults, events_for(len(faults), own_seed), verdict, seed=own_seed
+                    own,
+                    launcher,
+                    kinds,
+                    faults,
+                    events_for(len(faults), own_seed),
+                    verdict,
+                    poll=POLL,
+                    seed=own_seed,
                 )
             )
-            await asyncio.sleep(10)
+            await asyncio.sleep(3)
     return verdict
 
 

@@ -22,7 +22,6 @@ from tests.peers import Libmodbus
 from tests.peers.campaign.judge import LIMIT, Judge, Verdict
 from tests.peers.campaign.victims import CLOCKS, PAIRS, Victim
 
-POLL = 0.2
 BEATS_BETWEEN_ROUNDS = 5
 PATIENCE = 180
 
@@ -30,7 +29,8 @@ PATIENCE = 180
 class Plant:
     """An agent with its servers. Its outputs follow a link that never fails, so they change in an outage."""
 
-    def __init__(self, folder, victims, steady, verdict, seed):
+    def __init__(self, folder, victims, steady, verdict, poll, seed):
+        self.poll = poll
         self.path, self.state = folder / "plant.yaml", folder / "plant.state"
         self.victims, self.steady, self.verdict, self.random = victims, steady, verdict, random.Random(seed)
         self.judge = Judge(self.path.with_suffix(".witness"), victims, verdict)
@@ -46,11 +46,11 @@ class Plant:
         text = {
             "mode": "live",
             "connections": {"steady": steady},
-            "scans": {"steady": {"poll": f"{POLL} s"}},
+            "scans": {"steady": {"poll": f"{self.poll} s"}},
             "tags": {"clock": {"from": "steady", "scan": "steady", "holding": 0, "type": "float64"}},
             "hints": {},
             "publish": {},
-            "heartbeat": {"period": f"{POLL} s", "write": {"to": first.name, **first.place("Beat")}},
+            "heartbeat": {"period": f"{self.poll} s", "write": {"to": first.name, **first.place("Beat")}},
         }
         for number, victim in enumerate(self.victims):
             self._add(text, victim, first_hint=2 + number * PAIRS)
@@ -63,7 +63,7 @@ class Plant:
             return {"to": name, **victim.place(output)}
 
         text["connections"][name] = victim.settings(victim.proxy.port)
-        text["scans"][name] = {"poll": f"{POLL} s"}
+        text["scans"][name] = {"poll": f"{self.poll} s"}
         for clock in CLOCKS:
             text["tags"][f"{name}_{clock}"] = {"from": name, "scan": name, **victim.place(clock)}
         text["publish"][f"{name}_copy"] = {"value": "clock", "write": to("Copy")}
@@ -145,13 +145,13 @@ class Plant:
             while (
                 sum(s.name == "Beat" and s.time > since for s in first.stores[-500:]) < BEATS_BETWEEN_ROUNDS
             ):
-                await asyncio.sleep(POLL)
-                first.collect()
+                await asyncio.sleep(self.poll)
+                await first.collect()
 
     async def resources(self):
         return Counter(
             {
-                "sessions": sum(v.server.ask("sessions") for v in self.victims if v.kind == "opcua"),
+                "sessions": sum([await v.ask("sessions") for v in self.victims if v.kind == "opcua"]),
                 "sockets and files": self.process.num_fds(),
                 "tasks": (await asyncio.to_thread(ask, self.state, "status"))["tasks"],
             }
@@ -179,7 +179,7 @@ class Plant:
         offences["tracebacks"] += self.log().count("Traceback")
 
 
-async def campaign(folder, launcher, kinds, faults, events, verdict=None, timeout=None, seed=1):
+async def campaign(folder, launcher, kinds, faults, events, verdict=None, timeout=None, poll=0.2, seed=1):
     """Each server in `kinds` has each of `faults`, in an order of its own. The heartbeat goes to the first.
 
     `events` has "reload", "kill" or None for each round. Up to the first kill, leaks are looked for too.
@@ -198,7 +198,7 @@ async def campaign(folder, launcher, kinds, faults, events, verdict=None, timeou
                 keys = {**victim.settings(victim.server.port), "timeout": "60 s"}
                 settings = connection(**keys, pki=folder / "pki")
                 trust(settings, victim.name, await discover(settings))
-        plant = Plant(folder, victims, steady, verdict, seed)
+        plant = Plant(folder, victims, steady, verdict, poll, seed)
         stack.callback(plant.end)
         await plant.start(launcher)
         await plant.beats()
@@ -208,9 +208,19 @@ async def campaign(folder, launcher, kinds, faults, events, verdict=None, timeou
             if event == "kill" and "kill" not in events[:round_]:
                 verdict.before += before
                 verdict.after += await plant.settled_resources(before)
-            await plant.play([order[round_] for order in orders], event)
+            suffered = [order[round_] for order in orders]
+            try:
+                await plant.play(suffered, event)
+            except TimeoutError:
+                verdict.offences["plants that did not recover"] += 1
+                print(f"{kinds} after {suffered} and {event}:", plant.log()[-6000:], flush=True)
+                status = await asyncio.to_thread(ask, plant.state, "status")
+                print(*(status[key] for key in ("problems", "bad_tags", "scans")), sep="\n", flush=True)
+                break
         plant.process.terminate()
         await eventually(lambda: not plant.process.is_running(), PATIENCE)
+        for victim in victims:
+            await victim.collect()
         plant.judge.judge_the_writes()
         plant.judge_the_journal()
     return verdict

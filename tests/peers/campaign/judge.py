@@ -68,7 +68,6 @@ class Judge:
         self.hear_the_witness()
         seen, offences = self._verdict.seen, self._verdict.offences
         for victim in self._victims.values():
-            victim.collect()
             for store in victim.stores:
                 seen[f"writes over {victim.kind}"] += store.name != RESTART
                 offences["writes in the wrong place"] += not _belongs(store)

@@ -93,6 +93,10 @@ class Victim:
         alike = {"max_registers": 4, "framing": self.kind}
         return {"protocol": "modbus", "host": "127.0.0.1", "port": port, "timeout": timeout, **alike}
 
+    async def ask(self, *words):
+        """In a thread, or a node-opcua that is slow to answer would hold up every plant's proxies."""
+        return await asyncio.to_thread(self.server.ask, *words)
+
     def place(self, name):
         if self.kind != "opcua":
             return {**CLOCKS, **OUTPUTS}[name]
@@ -101,10 +105,10 @@ class Victim:
             return {"path": f"Plant/{name}"}
         return {"node": f"nsu=urn:plant;i={1000 + NUMBERED.index(name)}"}
 
-    def collect(self):
+    async def collect(self):
         """Fetch the server's own record of what it has stored."""
         if self.kind == "opcua":
-            for store in self.server.ask("stores"):
+            for store in await self.ask("stores"):
                 name = store["node"] if store["node"] in OUTPUTS else None
                 self.stores.append(Store(store["time"], self.name, name, store["value"]))
             return
@@ -133,7 +137,7 @@ class Victim:
         return fault != "renumbered" or self.kind == "opcua"
 
     async def killed(self):
-        self.collect()
+        await self.collect()
         self.server.kill()
         if self.kind == "opcua":
             self.server.options["shift"] = (self.server.options.get("shift", 0) + 1) % 3
@@ -144,20 +148,20 @@ class Victim:
     async def renumbered(self):
         """A download that keeps the session. The nodes are absent while it lasts."""
         milliseconds = self.random.randrange(500, 3000)
-        self.server.options["rotation"] = await asyncio.to_thread(self.server.ask, "renumber", milliseconds)
+        self.server.options["rotation"] = await self.ask("renumber", milliseconds)
 
     async def unwritable(self):
         """One flag can't be written, for long enough that its hint becomes invalid meanwhile."""
         flag = f"Flag{self.random.randrange(PAIRS)}"
         if self.kind == "opcua":
-            self.server.ask(
+            await self.ask(
                 "refuse", flag, self.random.choice(["BadNoCommunication", "GoodCompletesAsynchronously"])
             )
         else:
             self.server.tell("refuse", OUTPUTS[flag]["coil"])
         await asyncio.sleep(self.random.uniform(2, 6))
         if self.kind == "opcua":
-            self.server.ask("refuse", flag, "Good")
+            await self.ask("refuse", flag, "Good")
         else:
             self.server.tell("refuse", -1)
 
