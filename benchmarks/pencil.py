@@ -1,4 +1,4 @@
-"""The `pencil` block: accuracy on the thesis's linear model, a still day, real records, and speed."""
+"""The `pencil` block: accuracy on the thesis's model and in noise, a still day, real records, and speed."""
 
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -9,6 +9,7 @@ from filterpy.kalman import KalmanFilter
 from benchmarks import best_time, public_data
 from offnominal.blocks.pencil.block import tracker_of
 from offnominal_kernels import pencil_parts as k
+from tests.blocks import noisy_lag
 from tests.blocks.thesis import configuration, linear_screen, matrices
 from tests.rig import configure, fitted, replayed
 
@@ -42,6 +43,26 @@ def accuracy(folder):
                 f"{cells[2]:>12}  {cells[3]:>11}"
             )
     print("Steady figures are medians over the minutes (target 3 %); the ramp's is its worst sample (10 %).")
+
+
+def noisy_signals(folder):
+    print("\nA lag with noise on its input and output, fitted at one rate and run at twice that")
+    print("input's autocorrelation  noise  found  known  error of the rate: corrected  uncorrected")
+    config = configure(folder, noisy_lag.configuration("memory: 2000 s"))
+    for colour in (0, 0.7, 0.9, 0.98):
+        for noise in (0.1, 0.3, 0.6, 1):
+            rng = np.random.default_rng(1)
+            model = fitted(config, noisy_lag.noisy_lag(rng, 6000, noise, colour)).models["b"]
+            plain = {key: value for key, value in model.items() if key != "input_noise"}
+            data = noisy_lag.noisy_lag(rng, 40_000, noise, colour, 2 * noisy_lag.RATE)
+            rates = [replayed(config, data, {"b": m})[0]["b.rate_u"][4000:] for m in (model, plain)]
+            errors = [
+                f"{np.nanmedian(r) / (2 * noisy_lag.RATE) - 1:+.0%}" if np.isfinite(r).any() else "unknown"
+                for r in rates
+            ]
+            found = np.sqrt(model.get("input_noise", [0])[0]) * model["scale"][1]
+            known = np.isfinite(rates[0]).mean()
+            print(f"{colour:23}  {noise:5}  {found:5.2f}  {known:5.0%}  {errors[0]:>28}  {errors[1]:>11}")
 
 
 def still_day(folder):
@@ -130,5 +151,5 @@ def speed(folder):
 
 if __name__ == "__main__":
     with TemporaryDirectory() as name:
-        for part in (speed, real_records, accuracy, still_day):
+        for part in (speed, real_records, noisy_signals, accuracy, still_day):
             part(Path(name))

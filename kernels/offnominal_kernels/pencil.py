@@ -15,6 +15,7 @@ from offnominal_kernels import Floats, kernel, step
 from offnominal_kernels import pencil_parts as k
 from offnominal_kernels.linear import add_scaled, clip, copy, fill, scale
 from offnominal_kernels.pencil_dynamics import publish_poles, publish_responses
+from offnominal_kernels.pencil_instruments import follow
 from offnominal_kernels.pencil_parts import LAGS, OUTLIER, WIDEST, Filter, Signals, place, unpack
 
 CHANGE = 3
@@ -219,16 +220,28 @@ def _judge(f: Filter, memory: Floats, error: float, variance: float, out: Floats
 
 @kernel
 def pencil(
-    setup: Floats, belief: Floats, memory: Floats, history: Floats, work: Floats, x: Floats, y: Floats
+    setup: Floats,
+    belief: Floats,
+    memory: Floats,
+    history: Floats,
+    work: Floats,
+    estimate: Floats,
+    sums: Floats,
+    lines: Floats,
+    x: Floats,
+    y: Floats,
 ) -> None:
     """For each row of `x` = [output, inputs], fill a row of `y`.
 
     history  (longest delay + 1) × (p + 1): a ring of scaled rows, NaN at first
     work     (AHEAD + o) × (n + 1)
+    estimate the coefficients that figures come from: `belief` itself, or with INSTRUMENTED those of
+             `pencil_instruments`, whose arrays `sums` and `lines` are
     y        the five columns before DYNAMICS, p gains, and with o > 0 p rates and o pairs of a pole's decay
              and frequency. With just those five columns, nothing else is computed.
     """
     f, signals = unpack(setup, belief, memory, work, x.shape[1])
+    reported, _ = unpack(setup, estimate, memory, work, x.shape[1])
     p = x.shape[1] - 1
     for row in range(len(x)):
         out = y[row]
@@ -265,6 +278,9 @@ def pencil(
         else:
             _forget(f, 1 + f.rules[k.FORGETTING], 0.0)
 
+        if f.rules[k.INSTRUMENTED]:
+            follow(f, sums, lines, estimate, complete and not outlier)
+
         largest = _restrain(f)
         if math.isnan(largest) or not variance > 0:
             _restart(f)
@@ -272,5 +288,5 @@ def pencil(
         elif f.counts[k.GAP] <= f.rules[k.MAX_GAP] and f.counts[k.SEEN] >= f.rules[k.WARM_UP]:
             out[k.UNCERTAINTY] = math.sqrt(largest)
             dynamics = out[k.DYNAMICS :]
-            if len(dynamics) > 0 and publish_responses(f, signals, dynamics[:p], dynamics[p : 2 * p]):
-                publish_poles(f, memory[k.REAL], memory[k.IMAGINARY], dynamics[2 * p :])
+            if len(dynamics) > 0 and publish_responses(reported, signals, dynamics[:p], dynamics[p : 2 * p]):
+                publish_poles(reported, memory[k.REAL], memory[k.IMAGINARY], dynamics[2 * p :])

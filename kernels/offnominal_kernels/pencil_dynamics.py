@@ -8,6 +8,7 @@ import math
 from offnominal_kernels import Floats, step
 from offnominal_kernels.pencil_parts import (
     INFLATION,
+    INSTRUMENTED,
     PERIOD,
     TOLERANCE,
     WARM_UP,
@@ -25,6 +26,9 @@ CONVERGED = 1e-14
 @step
 def _allowed(f: Filter) -> float:
     """The largest variance of a figure, relative to its square."""
+    if f.rules[INSTRUMENTED]:
+        # That covariance has the present noise in it already.
+        return float(f.rules[TOLERANCE] ** 2)
     return float(f.rules[TOLERANCE] ** 2 / max(f.counts[INFLATION], 1.0))
 
 

@@ -17,4 +17,5 @@ def data(rng, rows):
 CASES = [
     Case("subject: {type: pencil, output: y, inputs: [u, v], delays: {v: 2 s}, memory: 100 s}", data),
     Case("subject: {type: pencil, output: z, inputs: [u], order: 0, memory: 1 min}", data),
+    Case("subject: {type: pencil, output: y, inputs: [u, v], delays: {v: 2 s}, noise: {u: 0.01}}", data),
 ]

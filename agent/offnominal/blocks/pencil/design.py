@@ -11,16 +11,17 @@ from offnominal.settings import format_duration
 
 def describe(settings: PencilSettings, period: float, model: Model) -> list[Finding]:
     """From all of the training data, and without the test of whether they determine each figure."""
-    by_lag = np.reshape(model["coefficients"], (settings.order + 1, -1))
-    denominator, scale = np.r_[1, -by_lag[1:, 0]], np.array(model["scale"])
+    by_lag = np.reshape(model.get("corrected", model["coefficients"]), (settings.order + 1, -1))
+    denominator = np.r_[1, -by_lag[1:, 0]]
+    scale = np.array(model["scale"])
     numerators = (by_lag[:, 1:] * scale[0] / scale[1:]).T
     with np.errstate(all="ignore"):
         poles = sorted(np.log(np.roots(denominator).astype(complex)), key=lambda pole: -pole.real)
         gains = numerators.sum(axis=1) / denominator.sum()
     rows = [[f"pole_{i + 1}", -pole.real / period, abs(pole.imag) / period] for i, pole in enumerate(poles)]
-    findings: list[Finding] = [Table("Poles", ["Pole", "Decay (1/s)", "Frequency (rad/s)"], rows)] * bool(
-        rows
-    )
+    findings: list[Finding] = []
+    if rows:
+        findings.append(Table("Poles", ["Pole", "Decay (1/s)", "Frequency (rad/s)"], rows))
     if not settings.inputs:
         return findings
     table = Table(

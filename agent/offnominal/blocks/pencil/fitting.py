@@ -9,29 +9,21 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import least_squares
-from scipy.special import chdtrc
 
 from offnominal.blocks.base import Fitted
-from offnominal.blocks.pencil.block import PencilBlock, Tracker, tracker_of
+from offnominal.blocks.pencil.block import Tracker, tracker_of
 from offnominal.blocks.pencil.design import describe
+from offnominal.blocks.pencil.noise import correction, describe_correction
 from offnominal.blocks.pencil.settings import PencilSettings
+from offnominal.blocks.pencil.validation import LEAST_VARIANCE, run, validation
 from offnominal.blocks.training import Training
 from offnominal.errors import DataError, listing
-from offnominal.findings import Finding, Plot, Series, Table, Text
+from offnominal.findings import Finding, Plot, Text
 from offnominal_kernels import Floats
 from offnominal_kernels import pencil_parts as k
 
 SEARCH_ROWS = 20_000
 """More would slow the search down, and hardly sharpen it."""
-LEAST_VARIANCE = 1e-8
-"""Of the scaled noise. Below it, rounding would spoil the covariance."""
-
-
-def _run(tracker: Tracker, x: Floats, width: int = k.DYNAMICS) -> tuple[Floats, Floats]:
-    """The outputs, and the belief at the end."""
-    block, y = PencilBlock(tracker), np.empty((len(x), width))
-    block.step(np.empty(0), np.ascontiguousarray(x), y)
-    return y, block.state["belief"]
 
 
 def _stable(free: Floats) -> Floats:
@@ -67,7 +59,7 @@ def _variance(blank: Tracker, x: Floats) -> float:
     """Λ at which the mean NIS is 1. It also decides what is an outlier, so it takes a few rounds."""
     variance = 1.0
     for _ in range(3):
-        nis = _run(replace(blank, variance=variance), x)[0][:, k.NIS]
+        nis = run(replace(blank, variance=variance), x)[0][:, k.NIS]
         nis = nis[np.isfinite(nis)]
         if len(nis) < 2 * len(blank.coefficients):
             raise DataError(
@@ -82,7 +74,7 @@ def _noise_terms(blank: Tracker, x: Floats, start: Floats) -> Floats:
     """The free numbers of `_stable` with the greatest likelihood."""
 
     def residuals(free: Floats) -> Floats:
-        y = _run(replace(blank, noise_terms=_stable(free)), x)[0]
+        y = run(replace(blank, noise_terms=_stable(free)), x)[0]
         used = y[:, k.NIS] > 0
         nis, errors = y[used, k.NIS], y[used, k.INNOVATION]
         # With Λ concentrated out, the likelihood is the sum of squares times the variances' geometric mean.
@@ -109,7 +101,7 @@ def _estimate(settings: PencilSettings, training: Training, start: Floats) -> tu
         start = _noise_terms(replace(blank, variance=4 * variance), latest, start)
     blank = replace(blank, noise_terms=_stable(start))
     blank = replace(blank, variance=_variance(blank, x))
-    y, belief = _run(replace(blank, memory=max(10 * len(x), blank.memory)), x)
+    y, belief = run(replace(blank, memory=max(10 * len(x), blank.memory)), x)
     o = settings.order
     model.update(
         noise_terms=blank.noise_terms,
@@ -118,20 +110,12 @@ def _estimate(settings: PencilSettings, training: Training, start: Floats) -> tu
         covariance=belief[o:, o:-1],
         samples=int(np.isfinite(y[:, k.NIS]).sum()),
     )
+    model.update(correction(settings, training.period, model, x))
     return model, start
 
 
 def _joined(settings: PencilSettings, training: Training) -> Floats:
     return training.joined(1 + round(max(settings.delays.values(), default=0) / training.period)).x
-
-
-def ljung_box(innovations: Floats) -> tuple[float, Floats]:
-    """The p-value, and the autocorrelations behind it. Unknown values are left out."""
-    count = int(np.isfinite(innovations).sum())
-    centred, lags = np.nan_to_num(innovations - np.nanmean(innovations)), np.arange(1, k.LAGS + 1)
-    correlations = np.array([centred[lag:] @ centred[:-lag] for lag in lags]) / (centred @ centred or 1)
-    statistic = count * (count + 2) * (correlations**2 / np.maximum(count - lags, 1)).sum()
-    return float(chdtrc(k.LAGS, statistic)), correlations
 
 
 def _entangled(settings: PencilSettings, x: Floats) -> list[Finding]:
@@ -142,59 +126,13 @@ def _entangled(settings: PencilSettings, x: Floats) -> list[Finding]:
         return []
     inflation = np.diag(np.linalg.inv(np.corrcoef(inputs.T) + 1e-9 * np.eye(inputs.shape[1])))
     names = [signal.text for signal, factor in zip(settings.inputs, inflation, strict=True) if factor > 200]
+    if not names:
+        return []
     text = (
-        f"{listing(names or [''], 'and')} move as combinations of each other, as flows in a mass balance do, "
+        f"{listing(names, 'and')} move as combinations of each other, as flows in a mass balance do, "
         "so their effects can't be told apart. Leave one of them out."
     )
-    return [Text(text, warning=True)] if names else []
-
-
-def _validation(settings: PencilSettings, training: Training, model: dict[str, Any]) -> list[Finding]:
-    """The block as it would run on `training`, which `model` has not seen."""
-    run, names = training.joined(), list(settings.outputs())
-    y = _run(tracker_of(settings, training.period, model), run.x, len(names))[0]
-    scored = np.isfinite(y[:, k.NIS])
-    if scored.sum() < 2 * k.LAGS or not np.ptp(run.x[scored, 0]):
-        return [Text("The last 30 % of the data is too short or too still to check on.", warning=True)]
-    actual, errors = run.x[scored, 0], y[scored, k.INNOVATION]
-    fit = 100 * (1 - np.linalg.norm(errors) / np.linalg.norm(actual - actual.mean()))
-    chance, correlations = ljung_box(
-        np.sign(y[:, k.INNOVATION]) * np.sqrt(np.minimum(y[:, k.NIS], k.OUTLIER**2))
-    )
-    largest = float(np.abs(correlations).max())
-    # Enough data make any trace of correlation significant.
-    coloured = chance < 0.01 and largest > 0.1 and model["variance"] > LEAST_VARIANCE
-    verdict = "are not white" if coloured else "are white" if chance >= 0.01 else "are nearly white"
-    findings: list[Finding] = [
-        Text(
-            f"Fitted on the first 70 % of the data, it predicts the rest one step ahead with a fit of "
-            f"{fit:.1f} %. Its innovations {verdict} (Ljung–Box p = {chance:.2g}, largest autocorrelation "
-            f"{largest:.2f})." + " Try a higher order, `delays` or another input." * coloured,
-            warning=coloured,
-        )
-    ]
-    rows, running = [], np.isfinite(y[:, k.UNCERTAINTY])
-    plots: list[Finding] = []
-    for name, values in zip(names[k.DYNAMICS :], y.T[k.DYNAMICS :], strict=True):
-        if name.endswith("_frequency") or not running.any():
-            continue
-        known = values[np.isfinite(values)]
-        figures = [np.median(known), np.std(known)] if len(known) else [None, None]
-        rows.append([name, *figures, f"{len(known) / running.sum():.0%}"])
-        if len(known) and name.startswith("rate_" if settings.order else "gain_"):
-            plots.append(Plot(f"{name} on the later data", [Series(name, run.times, values)], over_time=True))
-    if rows:
-        findings.append(Table("Tracked on the later data", ["Output", "Median", "Scatter", "Known"], rows))
-        if all(row[1] is None for row in rows):
-            text = "These data determine no rate, gain or pole. Try a longer `memory` or a lower order."
-            findings.append(Text(text, warning=True))
-    bound = 2 / np.sqrt(scored.sum())
-    bars = [Series("autocorrelation", np.arange(1, k.LAGS + 1), correlations, "bars")]
-    return [
-        *findings,
-        Plot("Autocorrelation of the innovations", bars, "Lag", limits=[-bound, bound]),
-        *plots,
-    ]
+    return [Text(text, warning=True)]
 
 
 def fit(settings: PencilSettings, training: Training) -> Fitted:
@@ -205,7 +143,7 @@ def fit(settings: PencilSettings, training: Training) -> Fitted:
     try:
         earlier.require(least // 2)
         model, start = _estimate(settings, earlier, start)
-        checked = _validation(settings, later, model)
+        checked = validation(settings, later, model)
     except DataError as error:
         checked = [Text(f"It could not be checked on later data. In the first 70 %, {error}", warning=True)]
     model, _ = _estimate(settings, training, start)
@@ -217,6 +155,7 @@ def fit(settings: PencilSettings, training: Training) -> Fitted:
         [
             *_entangled(settings, _joined(settings, training)),
             Text(f"{noise}, and its terms c are {terms}." if terms else f"{noise}."),
+            *describe_correction(settings, training.period, model),
             *checked,
             *(f for f in describe(settings, training.period, model) if isinstance(f, Plot)),
         ],

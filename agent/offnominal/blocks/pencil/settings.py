@@ -8,9 +8,11 @@ from pydantic import Field
 from offnominal.blocks.base import BlockSettings
 from offnominal.errors import suggestion
 from offnominal.formula import Formula, Signal, SignalName
-from offnominal.settings import Count, Duration, Mistake, Period, format_duration
+from offnominal.settings import Count, Duration, Mistake, NonNegative, Period, format_duration
+from offnominal_kernels.pencil_instruments import LEAST_ROWS, LONGER_LAGS
 
 MAX_STATES = 200
+MAX_INSTRUMENTS = 200
 MAX_DELAY = 100_000
 
 
@@ -28,6 +30,9 @@ class PencilSettings(BlockSettings):
     """The number of poles. Order 0 is recursive regression."""
     delays: dict[str, Duration] = Field(default_factory=dict)
     """The dead time of any input, such as `{steam: 30 s}`, rounded to whole samples."""
+    noise: dict[str, NonNegative] = Field(default_factory=dict)
+    """The standard deviation of the white noise on any input, in its unit, such as `{feed_flow: 10}`. Rates,
+    gains and poles are corrected for it. Default: what `fit` can tell from the input's real movement."""
     memory: Period | None = None
     """How long data count, which is also how late a drift is seen. Default: 400 samples, or 10 for each
     coefficient if that is more."""
@@ -42,6 +47,15 @@ class PencilSettings(BlockSettings):
     def coefficients(self) -> int:
         return (self.order + 1) * (len(self.inputs) + 1)
 
+    @property
+    def instruments(self) -> int:
+        return (self.order + 1 + LONGER_LAGS) * len(self.inputs)
+
+    @property
+    def least_memory_for_noise(self) -> int:
+        """In samples, with room for some to be missing."""
+        return 2 * LEAST_ROWS * self.instruments
+
     def mistakes(self) -> Iterator[Mistake]:
         names = [signal.text for signal in self.inputs]
         if not names and not self.order:
@@ -54,9 +68,13 @@ class PencilSettings(BlockSettings):
                 yield Mistake("inputs", f'"{name}" is listed twice.')
         if self.output.text in names:
             yield Mistake("inputs", f'"{self.output}" is the output. Its past is in the model already.')
-        for name in self.delays:
-            if name not in names:
-                yield Mistake(("delays", name), f'"{name}" is not an input. {suggestion(name, names)}')
+        for key, by_input in (("delays", self.delays), ("noise", self.noise)):
+            for name in by_input:
+                if name not in names:
+                    yield Mistake((key, name), f'"{name}" is not an input. {suggestion(name, names)}')
+        if self.noise and self.instruments > MAX_INSTRUMENTS:
+            most = MAX_INSTRUMENTS * len(names) // self.instruments
+            yield Mistake("noise", f"at order {self.order} it can be corrected for with up to {most} inputs.")
 
     def timing_mistakes(self, period: float) -> Iterator[Mistake]:
         least = max(2 * self.coefficients, 4)
@@ -66,6 +84,9 @@ class PencilSettings(BlockSettings):
                 f"{self.coefficients} coefficients need at least {least} samples "
                 f"({format_duration(least * period)}), found {format_duration(self.memory or 0)}.",
             )
+        elif self.noise and self.samples_remembered(period) < self.least_memory_for_noise - 1e-9:
+            needed = format_duration(self.least_memory_for_noise * period)
+            yield Mistake("memory", f"correcting for `noise` takes at least {needed}.")
         for name, delay in self.delays.items():
             if delay / period > MAX_DELAY:
                 yield Mistake(("delays", name), f"may be at most {MAX_DELAY:,} samples. Sample more slowly.")
