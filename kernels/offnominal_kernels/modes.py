@@ -1,6 +1,6 @@
 """A bank of q linear models on the same p inputs, and the choice of the one that fits (Larsen and Alstrøm).
 
-Each model has n states (smaller ones are padded) and runs open loop: x⁺ = A x + B u, y = C x + D u + offset.
+The models themselves are in `modes_models`.
 """
 
 import math
@@ -9,6 +9,7 @@ from typing import NamedTuple
 from offnominal_kernels import Floats, kernel, step
 from offnominal_kernels.gaps import Gaps, alive, note
 from offnominal_kernels.linear import clip, fill
+from offnominal_kernels.modes_models import Models, prime, remember, simulate, unpack_models, unpack_past
 
 SWITCH_SHARE = 0.7
 """The paper's hysteresis: its 1.7 and 1.3 on a scale from 1 to 2."""
@@ -36,20 +37,6 @@ MODE, NO_MODE, MISFIT, EACH = range(4)
 ITS_ACTIVE, ITS_PROBABILITY, ITS_ERROR, PER_MODE = range(4)
 
 
-class Models(NamedTuple):
-    """The first index of each is the mode."""
-
-    A: Floats
-    B: Floats
-    C: Floats
-    D: Floats
-    offset: Floats
-    steady: Floats
-    """(I − A)⁻¹ B."""
-    x: Floats
-    successor: Floats
-
-
 class Choice(NamedTuple):
     rules: Floats
     memory: Floats
@@ -65,18 +52,9 @@ class Choice(NamedTuple):
 
 @step
 def unpack(systems: Floats, rules: Floats, memory: Floats, bank: Floats) -> tuple[Models, Choice, Gaps]:
-    """systems is q × (2 n + 1) × (n + p + 1), memory has INPUTS + 2 p entries, bank is q × (STATES + 2 n)."""
-    n, p = systems.shape[1] // 2, (len(memory) - INPUTS) // 2
-    models = Models(
-        A=systems[:, :n, :n],
-        B=systems[:, :n, n : n + p],
-        C=systems[:, n, :n],
-        D=systems[:, n, n : n + p],
-        offset=systems[:, n, n + p],
-        steady=systems[:, n + 1 :, n : n + p],
-        x=bank[:, STATES : STATES + n],
-        successor=bank[:, STATES + n :],
-    )
+    """memory has INPUTS + 2 p entries, and bank is q × (STATES + 2 n)."""
+    p = (len(memory) - INPUTS) // 2
+    models = unpack_models(systems, bank[:, STATES:])
     choice = Choice(
         rules=rules,
         memory=memory,
@@ -87,14 +65,6 @@ def unpack(systems: Floats, rules: Floats, memory: Floats, bank: Floats) -> tupl
         probability=bank[:, PROBABILITY],
     )
     return models, choice, Gaps(memory[INPUTS : INPUTS + p], memory[INPUTS + p :], rules[MAX_GAP])
-
-
-@step
-def _plus_dot(total: float, a: Floats, b: Floats) -> float:
-    """total + a · b. The models are too small to gain by vector instructions."""
-    for i in range(len(b)):
-        total += a[i] * b[i]
-    return total
 
 
 @step
@@ -116,26 +86,6 @@ def _take_inputs(gaps: Gaps, inputs: Floats) -> tuple[bool, bool]:
         driven &= alive(gaps, j)
         complete &= known
     return driven, complete
-
-
-@step
-def _prime(models: Models, u: Floats) -> None:
-    """With no history, the best guess is that the inputs have been as they are now."""
-    for i in range(models.x.shape[0]):
-        for a in range(models.x.shape[1]):
-            models.x[i, a] = _plus_dot(0.0, models.steady[i, a], u)
-
-
-@step
-def _simulate(models: Models, i: int, u: Floats) -> float:
-    """Return a model's y = C x + D u + offset, and go on to x⁺ = A x + B u."""
-    x = models.x[i]
-    y = _plus_dot(_plus_dot(models.offset[i], models.C[i], x), models.D[i], u)
-    for a in range(len(x)):
-        models.successor[i, a] = _plus_dot(_plus_dot(0.0, models.A[i, a], x), models.B[i, a], u)
-    for a in range(len(x)):
-        x[a] = models.successor[i, a]
-    return y
 
 
 @step
@@ -262,9 +212,12 @@ def _publish(c: Choice, out: Floats) -> None:
 
 
 @kernel
-def modes(systems: Floats, rules: Floats, memory: Floats, bank: Floats, x: Floats, y: Floats) -> None:
+def modes(
+    systems: Floats, rules: Floats, memory: Floats, bank: Floats, history: Floats, x: Floats, y: Floats
+) -> None:
     """For each row of `x` = [output, inputs], fill a row of `y`."""
     models, choice, gaps = unpack(systems, rules, memory, bank)
+    past = unpack_past(history, len(gaps.last))
     for row in range(len(x)):
         output, out = x[row, 0], y[row]
         fill(out, math.nan)
@@ -272,9 +225,10 @@ def modes(systems: Floats, rules: Floats, memory: Floats, bank: Floats, x: Float
         complete &= abs(output) < ABSURD
         if driven:
             if not memory[PRIMED]:
-                _prime(models, gaps.last)
+                prime(models, past, gaps.last)
+            remember(past, gaps.last)
             for i in range(len(bank)):
-                error = output - _simulate(models, i, gaps.last)
+                error = output - simulate(models, i, past)
                 if complete:
                     out[EACH + PER_MODE * i + ITS_ERROR] = error
                     choice.error[i] = clip(error / rules[SIGMA], -ABSURD, ABSURD)

@@ -27,5 +27,12 @@ CASES = [
         """,
         data,
     ),
+    Case(
+        """
+        subject: {type: modes, output: y, inputs: [u], D: 1, delays: {u: 1 s}, sigma: 1.2,
+          modes: {a: {offset: 10}, b: {offset: 15, delays: {u: 2 s}}}}
+        """,
+        data,
+    ),
     Case("subject: {type: modes, output: y, rule: nearest, modes: {a: {offset: 10}, b: {offset: 15}}}", data),
 ]

@@ -10,8 +10,9 @@ from offnominal.blocks.base import Block, Model, gap_samples
 from offnominal.blocks.calibration import default_rate
 from offnominal.blocks.linear import System
 from offnominal.blocks.modes.settings import ModesSettings
-from offnominal_kernels import Floats
+from offnominal_kernels import Floats, Ints
 from offnominal_kernels import modes as k
+from offnominal_kernels.modes_models import RING
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,8 @@ class Bank:
 
     systems: Mapping[str, System]
     offsets: Sequence[float]
+    delays: Ints
+    """Modes × inputs."""
     sigma: float
     correlation: float
     by_likelihood: bool
@@ -44,11 +47,15 @@ class ModesBlock(Block):
     watched = "mode"
 
     def __init__(self, bank: Bank) -> None:
-        self._names, models = list(bank.systems), list(bank.systems.values())
-        n, p = max(len(model.A) for model in models), models[0].D.shape[1]
-        systems = np.zeros((len(models), 2 * n + 1, n + p + 1))
+        self._names = list(bank.systems)
+        models = list(bank.systems.values())
+        n = max(len(model.A) for model in models)
+        p = models[0].D.shape[1]
+        systems = np.zeros((len(models), 2 * n + 2, n + p + 1))
         rules = np.zeros(k.MAX_GAP + 1)
-        memory, rows = np.zeros(k.INPUTS + 2 * p), np.zeros((len(models), k.STATES + 2 * n))
+        memory = np.zeros(k.INPUTS + 2 * p)
+        rows = np.zeros((len(models), k.STATES + 2 * n))
+        history = np.zeros((RING + bank.delays.max(initial=0) + 1, p + 1))
         packed, _, gaps = k.unpack(systems, rules, memory, rows)
         for i, model in enumerate(models):
             own = len(model.A)
@@ -58,6 +65,7 @@ class ModesBlock(Block):
             packed.D[i] = model.D[0]
             packed.steady[i, :own] = steady_states(model)
         packed.offset[:] = bank.offsets
+        packed.delays[:] = bank.delays
         rules[k.LIKELIHOOD] = bank.by_likelihood
         rules[k.SIGMA] = bank.sigma
         rules[k.CORRELATION] = bank.correlation
@@ -67,8 +75,10 @@ class ModesBlock(Block):
         rules[k.SETTLE] = bank.settle
         rules[k.MAX_GAP] = bank.max_gap
         memory[k.GAP] = gaps.age[:] = np.inf
-        self.arrays = systems, rules, memory, rows
+        self.arrays = systems, rules, memory, rows, history
         self.state = {"memory": memory, "bank": rows}
+        if bank.delays.any():
+            self.state["history"] = history
 
     def step(self, times: Floats, x: Floats, y: Floats) -> None:
         k.modes(*self.arrays, x, y)
@@ -93,15 +103,27 @@ class ModesBlock(Block):
 def bank_of(settings: ModesSettings, period: float, model: Model) -> Bank:
     """`model` has whatever is left to `fit`."""
     smoothing = settings.smoothing / period if settings.smoothing else 30
+    # A model has `delays` only if `fit` found any.
+    found = model.get("delays", {})
+    offsets = []
+    delays = np.zeros((len(settings.modes), len(settings.inputs)), np.int64)
+    for i, (name, mode) in enumerate(settings.modes.items()):
+        offsets.append(model["offsets"][name] if mode.learns else mode.offset or 0)
+        for j, typed in enumerate(settings.typed_delays(name, period)):
+            if typed is not None:
+                delays[i, j] = typed
+            elif name in found:
+                delays[i, j] = found[name][j]
     return Bank(
-        settings.systems(period),
-        [model["offsets"][name] if m.learns else m.offset or 0 for name, m in settings.modes.items()],
-        settings.sigma or model["sigma"],
-        model.get("correlation", 0) if settings.correlation is None else settings.correlation,
-        settings.rule == "likelihood",
-        (settings.false_switches or default_rate(period)) * period,
-        smoothing,
-        settings.tolerance,
-        6 * smoothing if settings.settle is None else settings.settle / period,
-        gap_samples(settings.max_gap, period),
+        systems=settings.systems(period),
+        offsets=offsets,
+        delays=delays,
+        sigma=settings.sigma or model["sigma"],
+        correlation=model.get("correlation", 0) if settings.correlation is None else settings.correlation,
+        by_likelihood=settings.rule == "likelihood",
+        false_switches=(settings.false_switches or default_rate(period)) * period,
+        smoothing=smoothing,
+        tolerance=settings.tolerance,
+        settle=6 * smoothing if settings.settle is None else settings.settle / period,
+        max_gap=gap_samples(settings.max_gap, period),
     )

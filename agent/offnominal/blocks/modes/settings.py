@@ -9,10 +9,16 @@ from pydantic import Field
 
 from offnominal.blocks.base import BlockSettings
 from offnominal.blocks.linear import LinearModel, System
+from offnominal.errors import suggestion
 from offnominal.formula import Formula, Signal
 from offnominal.settings import Duration, Mistake, Name, Number, Period, Positive, Rate
 
 MAX_STATES = 200
+MAX_DELAY = 100_000
+
+
+def same_system(first: System, second: System) -> bool:
+    return all(np.array_equal(getattr(first, matrix), getattr(second, matrix)) for matrix in "ABCD")
 
 
 def _has_model(model: LinearModel) -> bool:
@@ -43,6 +49,8 @@ class Mode(LinearModel):
     """What is added to the model's output. Default: learned by `fit` if there is a `when`, otherwise 0."""
     when: Signal | None = None
     """Labels the samples of this mode for `fit`. It is not read online."""
+    delays: dict[str, Duration] = Field(default_factory=dict)
+    """The dead time of any input in this mode, in place of the block's."""
 
     @property
     def learns(self) -> bool:
@@ -59,6 +67,9 @@ class ModesSettings(LinearModel, BlockSettings):
     """The signal that the models predict."""
     inputs: Annotated[list[Signal], Field(max_length=MAX_STATES)] = Field(default_factory=list)
     """The signals that drive them."""
+    delays: dict[str, Duration] = Field(default_factory=dict)
+    """The dead time of any input, such as `{steam: 30 s}`, rounded to whole samples. Default: what `fit`
+    finds in the samples that `when` labels, otherwise none."""
     modes: Annotated[dict[Name, Mode], Field(min_length=2, max_length=1000)]
     """The modes, by name."""
     rule: Literal["likelihood", "nearest"] = "likelihood"
@@ -85,19 +96,42 @@ class ModesSettings(LinearModel, BlockSettings):
     def _model_of(self, mode: Mode) -> LinearModel:
         return mode if _has_model(mode) else self
 
+    def _all_delays(self) -> Iterator[tuple[tuple[str, ...], float]]:
+        """Each one that is typed, with its path."""
+        for signal, delay in self.delays.items():
+            yield ("delays", signal), delay
+        for name, mode in self.modes.items():
+            for signal, delay in mode.delays.items():
+                yield ("modes", name, "delays", signal), delay
+
+    def typed_delays(self, name: str, period: float) -> list[int | None]:
+        """A mode's dead time for each input, in samples."""
+        typed = self.delays | self.modes[name].delays
+        return [round(typed[s.text] / period) if s.text in typed else None for s in self.inputs]
+
     def mistakes(self) -> Iterator[Mistake]:
         if not all(_has_model(mode) for mode in self.modes.values()):
             yield from _model_mistakes(self, len(self.inputs))
         elif _has_model(self):
             yield Mistake("modes", "each has a model of its own, so the block's is never used.")
         for name, mode in self.modes.items():
-            for mistake in _model_mistakes(mode, len(self.inputs)) if _has_model(mode) else ():
-                yield Mistake(("modes", name, *mistake.path), mistake.message)
+            if _has_model(mode):
+                for mistake in _model_mistakes(mode, len(self.inputs)):
+                    yield Mistake(("modes", name, *mistake.path), mistake.message)
+        inputs = [signal.text for signal in self.inputs]
+        for path, _ in self._all_delays():
+            if (name := path[-1]) not in inputs:
+                yield Mistake(path, f'"{name}" is not an input. {suggestion(name, inputs)}')
         if self.false_switches and self.rule != "likelihood":
             yield Mistake("false_switches", "applies only to `rule: likelihood`.")
 
     def timing_mistakes(self, period: float) -> Iterator[Mistake]:
+        for path, delay in self._all_delays():
+            if delay / period > MAX_DELAY:
+                yield Mistake(path, f"may be at most {MAX_DELAY:,} samples. Sample more slowly.")
+                return
         systems = self.systems(period)
+        delays = {name: [delay or 0 for delay in self.typed_delays(name, period)] for name in self.modes}
         unstable = {
             ("modes", name) if _has_model(self.modes[name]) else ()
             for name, system in systems.items()
@@ -108,7 +142,7 @@ class ModesSettings(LinearModel, BlockSettings):
         for (a, first), (b, second) in combinations(self.modes.items(), 2):
             if first.learns or second.learns or (first.offset or 0) != (second.offset or 0):
                 continue
-            if all(map(np.array_equal, vars(systems[a]).values(), vars(systems[b]).values())):
+            if same_system(systems[a], systems[b]) and delays[a] == delays[b]:
                 yield Mistake(("modes", b), f"is the same as {a}. Give it an `offset`, a `when` or a model.")
                 break
 
