@@ -39,8 +39,8 @@ blocks:
     modes:
       light: {offset: 8000}         # 19 m³/h
       heavy: {offset: 9000}         # 23 m³/h
-    sigma: 80
-    correlation: 0.7
+    sigma: 120                      # with the sludge's slow drift in it
+    correlation: 0.95
     false_switches: 1 / year
 
 alarms:

@@ -21,29 +21,35 @@ blocks:
   pressure_drop: {type: formula, value: feed_pressure - accept_pressure}
   accept_squared: {type: formula, value: (accept_flow / 1000)**2}
 
-  # Indicator 1: how fast the loss across the plate responds. The thesis found 108 ± 8 /s on a healthy screen,
-  # 156 /s at a higher throughput, and over 190 /s while it blinds.
+  # Indicator 1: hydraulic resistance, which throughput doesn't change. `fit` learns its healthy value.
+  # The mat of fibres on a healthy plate moves it by some 4 %, so the limit stands five times that far off.
+  resistance: {type: formula, value: pressure_drop / accept_squared, while: accept_flow > 300}
+  resistance_high: {type: chart, method: rising, signal: resistance, limit: 1.2, window: 1 s, max_gap: 3 s}
+
+  # Indicator 2: how fast the loss across the plate responds. The thesis found 108 ± 8 /s on a healthy screen,
+  # 156 /s at a higher throughput, and over 190 /s while it blinds. With flow meters of 0.5 %, the data
+  # support one pole and need a memory of some seconds. The pressure transmitters are too slow to help.
   screen:
     type: pencil
     output: accept_flow
-    inputs: [feed_flow, reject_flow, feed_pressure]
-    order: 2
+    inputs: [feed_flow, reject_flow]
+    noise: {feed_flow: 10, reject_flow: 2.5}
+    order: 1
+    memory: 5 s
+    tolerance: 0.25
     max_gap: 1 s
-  rate_range:             # twice in succession above 172 /s
-    {type: chart, method: range, signal: screen.rate_feed_flow, direction: up, healthy: 108, sigma: 8, limit: 8, window: 0.5 s, max_gap: 1 s}
-  rate_average:           # twice in succession 88 /s above its average so far
-    {type: chart, method: average, signal: screen.rate_feed_flow, direction: up, healthy: 108, sigma: 8, limit: 11, window: 0.5 s, max_gap: 1 s}
+  rate_range:             # twice in succession above 196 /s
+    {type: chart, method: range, signal: screen.rate_feed_flow, direction: up, healthy: 108, sigma: 11, limit: 8, window: 0.5 s, max_gap: 1 s}
+  rate_average:           # twice in succession 99 /s above its average so far
+    {type: chart, method: average, signal: screen.rate_feed_flow, direction: up, healthy: 108, sigma: 11, limit: 9, window: 0.5 s, max_gap: 1 s}
   rate_difference:        # up by its healthy value from one window to the next
     {type: chart, method: difference, signal: screen.rate_feed_flow, direction: up, healthy: 108, window: 4 s, max_gap: 1 s}
   rate_rising:            # rising, and above twice its healthy value
     {type: chart, method: rising, signal: screen.rate_feed_flow, healthy: 108, window: 0.5 s, max_gap: 1 s}
   rate_high: {type: formula, value: rate_range.fault or rate_average.fault or rate_difference.fault or rate_rising.fault}
 
-  # Indicator 2: hydraulic resistance, which throughput doesn't change. `fit` learns its healthy value.
-  resistance: {type: formula, value: pressure_drop / accept_squared, while: accept_flow > 300}
-  resistance_high: {type: chart, method: rising, signal: resistance, limit: 1.15, window: 1 s, max_gap: 3 s}
-
-  # Indicator 3: the slope index. It turns negative when the pressure drop rises while the flow falls.
+  # The slope index is negative when the pressure drop rises while the flow falls. Process noise does that
+  # on a healthy screen too, as the thesis found, so it is only for comparison and raises no alarm.
   slope: {type: pencil, output: pressure_drop, inputs: [accept_squared], order: 0, memory: 3 s, tolerance: 0.3, max_gap: 1 s}
   slope_negative: {type: formula, value: slope.gain_accept_squared < 0}
 
@@ -52,10 +58,10 @@ blocks:
   reject_high: {type: chart, method: rising, signal: reject_resistance, limit: 1.3, window: 1 s, max_gap: 3 s}
 
 alarms:
-  # The rate and the slope need excitation, so they count only while known. The rate falls back once the plate
-  # is plugged, and it is the resistance that holds the alarm then.
+  # The rate counts only while it is known, and not at a high throughput, which raises it nearly to its limit.
+  # It falls back once the plate is plugged, and it is the resistance that holds the alarm then.
   blinding:
-    when: resistance_high.fault or (known(rate_high) and rate_high) or (known(slope_negative) and slope_negative)
+    when: resistance_high.fault or (known(rate_high) and rate_high and accept_flow < 1900)
     while: accept_flow > 300
     on_delay: 0.3 s
     off_delay: 5 s

@@ -25,6 +25,11 @@ def test_a_day_of_two_feeds_moves_the_mode_and_both_hints():
     assert signals["speed_hint"][[500, 2000, -1]] == pytest.approx([0.243, 0.338, 0.243], abs=0.01)
 
 
+def test_the_scroll_follows_a_hint_after_its_dead_time_and_lag():
+    speed = Decanter(1).advance(60, {"speed_hint": 0.35})[:, Decanter.columns.index("speed")]
+    assert speed[[3, 11, 59]] == pytest.approx([0.25, 0.313, 0.35], abs=0.005)
+
+
 def test_a_stopped_polymer_pump_fits_neither_feed_and_withdraws_the_hints():
     signals, raised = replay("polymer_stop", 9000)
     assert raised == ["upset"]

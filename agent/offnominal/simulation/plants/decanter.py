@@ -1,6 +1,7 @@
 """A decanter centrifuge, after Larsen and Alstrøm: scroll torque against differential speed and feed."""
 
 import math
+from collections import deque
 from collections.abc import Mapping
 from typing import ClassVar
 
@@ -18,7 +19,19 @@ HEAVY_SPELL = 15_670.0
 """How long the feed stayed at 23 m³/h on the paper's day."""
 POLYMER_DROP, POLYMER_LAG, POLYMER_SPELL = 1800.0, 60.0, 900.0
 """Without polymer the solids leave with the liquid, and the torque falls. The paper gives no size."""
-NOISE = 50.0
+START_SPEED = 0.25
+
+# The rest is ours too: what a real machine has and the paper's model lacks.
+FEED_DEAD_TIME = 45.0
+"""From the flow meter and the polymer pump to the bowl."""
+DRIVE_DEAD_TIME, DRIVE_LAG = 3, 8.0
+"""From the speed's setpoint to the scroll, in seconds."""
+NOISE = np.array([50.0, 0.00125, 0.1])
+"""Of each column: about 0.5 % of the speed and of the feed, and 1 % of the torque."""
+RESOLUTION = np.array([12000, 1, 40]) / 4096
+"""Twelve bits over each range."""
+DRIFT, DRIFT_KEPT = 100.0, math.exp(-1 / 14_400)
+"""Of the offset, as the sludge changes over some four hours."""
 WANDER, WANDER_KEPT = 40.0, 0.7**0.1
 """The slow part of the noise, whose correlation over 10 s is 0.7."""
 
@@ -44,21 +57,37 @@ class Decanter(Plant):
 
     def __init__(self, seed: int = 0, fault: str | None = None, at: float = 0.0) -> None:
         super().__init__(seed, fault, at)
-        self._time, self._speed, self._offset = 0.0, 0.25, OFFSET
-        self._solids, self._drop, self._wander = self._speed / B, 0.0, 0.0
+        self._time = 0.0
+        self._setpoint = self._speed = START_SPEED
+        self._on_the_way = deque([START_SPEED] * DRIVE_DEAD_TIME)
+        self._solids = START_SPEED / B
+        self._offset = OFFSET
+        self._drop = self._wander = self._drift = 0.0
+
+    def _within(self, spell: float, dead_time: float = 0.0) -> bool:
+        return 0 <= self._time - self.at - dead_time < spell
+
+    def _move(self, hints: Mapping[str, float], spell: float) -> None:
+        offset = HEAVY_OFFSET if self._within(spell, FEED_DEAD_TIME) else OFFSET
+        self._offset += (offset - self._offset) * self.period / FEED_LAG
+        stopped = self.fault == "polymer_stop" and self._within(POLYMER_SPELL, FEED_DEAD_TIME)
+        drop = POLYMER_DROP if stopped else 0.0
+        self._drop += (drop - self._drop) * self.period / POLYMER_LAG
+        self._solids += (self._speed / B - self._solids) * -math.expm1(-B * self.period)
+        self._setpoint = hints.get("speed_hint", self._setpoint)
+        self._on_the_way.append(self._setpoint)
+        self._speed += (self._on_the_way.popleft() - self._speed) * -math.expm1(-self.period / DRIVE_LAG)
+        self._time += self.period
 
     def advance(self, rows: int, hints: Mapping[str, float]) -> Floats:
         values = np.empty((rows, 3))
         spell = {"heavy_feed": math.inf, "feed_day": HEAVY_SPELL}.get(self.fault or "", 0)
-        for row, (fast, slow) in zip(values, self.rng.standard_normal((rows, 2)).tolist(), strict=True):
-            heavy = 0 <= self._time - self.at < spell
-            stopped = self.fault == "polymer_stop" and 0 <= self._time - self.at < POLYMER_SPELL
+        for row, (wander, drift, *noise) in zip(values, self.rng.standard_normal((rows, 5)), strict=True):
             torque = self._offset - self._drop + (C - A * B) * self._solids + A * self._speed
-            row[:] = torque + self._wander + NOISE * fast, self._speed, HEAVY_FEED if heavy else FEED
-            self._offset += ((HEAVY_OFFSET if heavy else OFFSET) - self._offset) * self.period / FEED_LAG
-            self._drop += (POLYMER_DROP * stopped - self._drop) * self.period / POLYMER_LAG
-            self._wander = WANDER_KEPT * self._wander + WANDER * math.sqrt(1 - WANDER_KEPT**2) * slow
-            self._solids += (self._speed / B - self._solids) * -math.expm1(-B * self.period)
-            self._speed = hints.get("speed_hint", self._speed)
-            self._time += self.period
-        return values
+            feed = HEAVY_FEED if self._within(spell) else FEED
+            row[:] = torque + self._wander + self._drift, self._speed, feed
+            row += NOISE * noise
+            self._wander = WANDER_KEPT * self._wander + WANDER * math.sqrt(1 - WANDER_KEPT**2) * wander
+            self._drift = DRIFT_KEPT * self._drift + DRIFT * math.sqrt(1 - DRIFT_KEPT**2) * drift
+            self._move(hints, spell)
+        return np.asarray(np.round(values / RESOLUTION) * RESOLUTION)
