@@ -22,4 +22,8 @@ def data(rng, rows):
     return {"feed": feed, "gauge": level + noise[0], "meter": 0.5 * level**0.5 + noise[1]}
 
 
-CASES = [Case(f"\n        subject:{DRAINING}", data)]
+FITTED = DRAINING.replace("/ 20}", "/ area}").replace("let: {", "let: {area: {fit: 10}, ")
+CASES = [
+    Case(f"\n        subject:{DRAINING}", data),
+    Case(f"\n        subject:{FITTED}", data, training_rows=400),
+]

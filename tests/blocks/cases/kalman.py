@@ -1,3 +1,5 @@
+import numpy as np
+
 from tests.blocks.cases import Case
 
 
@@ -28,4 +30,21 @@ CASES = [
         data,
     ),
     Case("subject: {type: kalman, measurements: [a], states: [level], Q: fit, R: fit}", data),
+    # Large enough for the joint update, and of a size that leaves the matrix products ragged edges.
+    Case(
+        f"""
+        subject:
+          type: kalman
+          inputs: [u]
+          trailing: [u]
+          measurements: [a, b]
+          states: {[f"x{i}" for i in range(13)]}
+          A: {(0.5 * np.eye(13) + 0.4 * np.eye(13, k=1)).tolist()}
+          B: {[[0.1]] * 13}
+          C: {np.eye(2, 13).tolist()}
+          Q: {[0.01] * 13}
+          R: [1, 1]
+        """,
+        data,
+    ),
 ]
