@@ -6,7 +6,7 @@ explains a wrong number by a wrong state, and then agrees with every measurement
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import expm
@@ -34,6 +34,17 @@ class Number:
     label: str
     value: float
     error: float
+
+
+class Effect(NamedTuple):
+    """Of a wrong number, on the state that it puts off most."""
+
+    label: str
+    error: float
+    state: str
+    shift: float
+    sigmas: float
+    shows: str
 
 
 def _with_numbers(settings: EkfSettings, fitted: Model | None) -> tuple[Equations, dict[Term, Number]]:
@@ -115,17 +126,18 @@ def sensitivity(
     moving = np.array([rate.number != 0 for rate in settings.equations().rates])
     judged = moving if moving.any() else ~moving
     ratios = np.where(judged[:, None], errors / (sigmas[:, None] + 1e-300), 0.0)
-    names, rows = list(model.states), []
+    names = list(model.states)
+    rows: list[Effect] = []
     for j, number in enumerate(numbers.values()):
         a = int(ratios[:, j].argmax())
         if ratios[a, j] > NOTABLE:
             shows = "yes" if added[j] > len(model.measured) else "no"
-            rows.append([number.label, abs(number.error), names[a], errors[a, j], ratios[a, j], shows])
+            rows.append(Effect(number.label, abs(number.error), names[a], errors[a, j], ratios[a, j], shows))
     if not rows:
         return [
             Text(f"No single number that is {SHARE:.0%} off puts a state off by over {NOTABLE:g} sigmas.")
         ]
-    rows.sort(key=lambda row: -row[4])
+    rows.sort(key=lambda row: -row.sigmas)
     header = ["Number", "If off by", "Puts off", "By", "In its sigmas", "nis doubles"]
     findings: list[Finding] = [Table("If a number in the model is wrong", header, rows[:SHOWN])]
     for label, _, state, _, ratio, shows in rows:

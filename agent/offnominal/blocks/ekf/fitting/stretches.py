@@ -31,7 +31,7 @@ def _held(x: Floats) -> Floats:
 
 def _cut(run: Run, needed: list[int], p: int) -> list[Stretch]:
     inputs, measured = _held(run.x[:, :p]), run.x[:, p:]
-    heard = np.isfinite(measured).any(axis=1)
+    heard = np.asarray(np.isfinite(measured).any(axis=1))
     usable = np.isfinite(inputs[:, needed]).all(axis=1)
     edges = np.flatnonzero(np.diff(usable, prepend=False, append=False))
     found = []
