@@ -259,8 +259,12 @@ blocks:
         drift: 0.01
         bounds: [0, 14.5]
         rate: (0.057*k*(sqrt(h4) - sqrt(h2)) + 0.6*3.35*v2)/32
-      h3: {initial: 1.6, sigma: 0.3, drift: 0.003, rate: (0.4*3.35*v2 - 0.071*k*sqrt(h3))/28}
-      h4: {initial: 1.4, sigma: 0.3, drift: 0.003, rate: (0.3*3.33*v1 - 0.057*k*sqrt(h4))/32}
+      h3:
+        {initial: 1.6, sigma: 0.3, drift: 0.003, bounds: [0, null],
+         rate: (0.4*3.35*v2 - 0.071*k*sqrt(h3))/28}
+      h4:
+        {initial: 1.4, sigma: 0.3, drift: 0.003, bounds: [0, null],
+         rate: (0.3*3.33*v1 - 0.057*k*sqrt(h4))/32}
     measurements:
       level_1: {equals: h1, sigma: 0.05}
       level_2: {equals: h2, sigma: 0.05}

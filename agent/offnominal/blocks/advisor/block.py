@@ -32,9 +32,9 @@ def _boxes(problem: Problem) -> list[list[Term]]:
         scale = graph.apply("if", graph.apply("gt", high, low), high - low, graph.apply("abs", high) + 1)
         weight = graph.constant(k.PREFERRED) if name in problem.preferred else indifferent
         boxes.append([low, high, scale, problem.preferred.get(name, problem.applied[name]), weight])
-    for name, limit in problem.limits.items():
-        scale = graph.constant(SLACK_TOLERANCES * problem.settings.targets[name].tolerance)
-        boxes.append([limit.low, limit.high, scale, problem.outputs[name], indifferent / LIMIT_WEIGHT])
+    for limit in problem.all_limits:
+        scale = graph.constant(SLACK_TOLERANCES * limit.tolerance)
+        boxes.append([limit.low, limit.high, scale, limit.quantity, indifferent / LIMIT_WEIGHT])
     return boxes
 
 
@@ -43,16 +43,13 @@ def _setup(problem: Problem) -> list[Term]:
     targets = problem.settings.targets
     boxes = [term for row in zip(*_boxes(problem), strict=True) for term in row]
     units = [targets[name].tolerance for name in problem.errors]
-    units += [targets[name].tolerance / LIMIT_WEIGHT for name in problem.limits]
-    allowed = [1.0] * len(problem.errors) + [LIMIT_WEIGHT] * len(problem.limits)
+    units += [limit.tolerance / LIMIT_WEIGHT for limit in problem.all_limits]
+    allowed = [1.0] * len(problem.errors) + [LIMIT_WEIGHT] * len(problem.all_limits)
     return problem.as_applied([*boxes, *map(problem.graph.constant, [*units, *allowed]), *problem.u])
 
 
 def _misfits(problem: Problem) -> list[Term]:
-    beyond = [
-        (problem.outputs[name] - limit.slack) * (LIMIT_WEIGHT / problem.settings.targets[name].tolerance)
-        for name, limit in problem.limits.items()
-    ]
+    beyond = [(each.quantity - each.slack) * (LIMIT_WEIGHT / each.tolerance) for each in problem.all_limits]
     return [*problem.errors.values(), *beyond]
 
 
@@ -60,7 +57,7 @@ def _sizes(problem: Problem, law: Sequence[Term]) -> Ints:
     sizes = np.zeros(k.SIZES, np.int64)
     sizes[k.STEERED], sizes[k.STATES] = len(problem.steered), len(problem.settling)
     sizes[k.MOVES], sizes[k.VARIABLES] = len(problem.u), len(problem.variables)
-    sizes[k.MISFITS], sizes[k.TARGETS] = len(problem.errors) + len(problem.limits), len(problem.outputs)
+    sizes[k.MISFITS], sizes[k.TARGETS] = len(problem.errors) + len(problem.all_limits), len(problem.outputs)
     sizes[k.LAW_ROWS] = len(law)
     sizes[k.NEEDS_STEADY] = not law or not leaves(law).isdisjoint(steady(problem, problem.variables))
     sizes[k.NEEDED] = len(problem.columns)
@@ -69,7 +66,10 @@ def _sizes(problem: Problem, law: Sequence[Term]) -> Ints:
     # A target with both a value and limits falls short of its value, which comes first among the misfits.
     misfits = [*problem.errors, *problem.limits]
     flagged = [limit.slack for limit in problem.limits.values()]
-    flagged += [problem.states[name].variable for name in problem.reported_states()]
+    for name in problem.reported_states():
+        flagged.append(
+            problem.fences[name].slack if name in problem.fences else problem.states[name].variable
+        )
     shown = [*map(misfits.index, problem.outputs), *map(problem.variables.index, flagged)]
     return np.concatenate([sizes, shown])
 

@@ -42,14 +42,12 @@ def linearised(problem: Problem, target: str) -> tuple[Term, int]:
 def linearising(problem: Problem) -> list[Term]:
     """Where a limit keeps a target out of reach, the law aims at what can be reached."""
     misfits = [linearised(problem, target)[0] for target in problem.errors]
-    if not problem.guarded and not problem.limits:
+    if not problem.all_limits:
         return misfits
     graph, resting = problem.graph, []
-    boxes = [(state.variable, state.low, state.high) for state in problem.guarded.values()]
-    boxes += [(limit.slack, limit.low, limit.high) for limit in problem.limits.values()]
-    for variable, low, high in boxes:
-        settled = steady(problem, [variable])[0]
-        resting += [graph.apply("le", settled, low), graph.apply("ge", settled, high)]
+    for limit in problem.all_limits:
+        settled = steady(problem, [limit.slack])[0]
+        resting += [graph.apply("le", settled, limit.low), graph.apply("ge", settled, limit.high)]
     shortfalls = at_rest(problem, list(problem.errors.values()))
     held_back = graph.total(resting)
     pairs = zip(misfits, shortfalls, strict=True)

@@ -17,6 +17,8 @@ from offnominal.errors import suggestion
 from offnominal.formula import Formula, constant, signal
 from offnominal.settings import Mistake
 
+BOUND_TOLERANCE = 0.01
+"""For a state's bounds, as a share of their size."""
 MARGIN_SIGMAS, MARGIN_SHARE = 2, 0.005
 """A filter cannot see beyond a state's bound. So the plant is kept inside it by this many deviations of the
 estimate, though by no more than this share of the bound."""
@@ -24,8 +26,10 @@ estimate, though by no more than this share of the bound."""
 
 @dataclass(frozen=True)
 class Limit:
-    """A target's `low` and `high`. In the steady state it is drawn to a slack that stays between them."""
+    """In the steady state a quantity is drawn to a slack that stays between `low` and `high`."""
 
+    quantity: Term
+    tolerance: float
     slack: Term
     low: Term
     high: Term
@@ -56,7 +60,7 @@ class Problem:
             name: self.graph.read(t.of or signal(name), self._meaning) for name, t in targets.items()
         }
         values = {name: self._column(target.value) for name, target in targets.items() if target.value}
-        self.limits = {name: self._limit(name) for name in settings.limited_targets()}
+        sides = {name: self._sides(name) for name in settings.limited_targets()}
         self.bounds = {name: [self._column(f) for f in move.bounds] for name, move in settings.moves.items()}
         self.preferred = {name: self._column(m.prefer) for name, m in settings.moves.items() if m.prefer}
         self.applied = {name: self._column(signal(name)) for name in settings.moves}
@@ -75,7 +79,7 @@ class Problem:
         self._behind = self.model.behind(followed)
         self._read(followed, [*reach.steered, *reach.guarded, *self.watched])
 
-        guards = self.limits or any(is_limited(self.model.states[name]) for name in self.watched)
+        guards = sides or any(is_limited(self.model.states[name]) for name in self.watched)
         corrects = predicts or (settings.law == "steady_state" and guards)
         applied = dict(zip(self.u, self.applied.values(), strict=True))
         self.corrections = Corrections(self.model, followed if corrects else [], applied)
@@ -84,9 +88,18 @@ class Problem:
         self.outputs = {name: self.corrections.shifted(term) for name, term in quantities.items()}
         self.errors = {name: (self.outputs[name] - values[name]) / targets[name].tolerance for name in values}
         """Of the targets that have a value, in tolerances."""
+        self.limits = {
+            name: Limit(
+                self.outputs[name], targets[name].tolerance, self.graph.leaf("slack", name), low, high
+            )
+            for name, (low, high) in sides.items()
+        }
+        self.fences = {name: self._fence(name) for name in reach.guarded if name in self.watched}
+        """The bounds of guarded states. They are soft, since the moves may well be unable to keep them."""
+        self.all_limits = [*self.limits.values(), *self.fences.values()]
         self.steered = {name: self.states[name] for name in reach.steered}
         """The states between the moves and the targets. The others are taken as they are estimated."""
-        self.guarded = {name: self.states[name] for name in reach.guarded}
+        self.guarded = {name: self._unfenced(name) for name in reach.guarded}
         """The exception: states that settle with them, and must keep a bound or lead to one that does."""
         self.x = [state.variable for state in self.steered.values()]
         self.rates = [state.rate for state in self.steered.values()]
@@ -94,15 +107,29 @@ class Problem:
         self.variables = [
             *(state.variable for state in self.settling.values()),
             *self.u,
-            *(limit.slack for limit in self.limits.values()),
+            *(limit.slack for limit in self.all_limits),
         ]
         """Of the steady state."""
 
-    def _limit(self, name: str) -> Limit:
+    def _sides(self, name: str) -> tuple[Term, Term]:
         target = self.settings.targets[name]
         low = self._column(target.low) if target.low else self.graph.constant(-math.inf)
         high = self._column(target.high) if target.high else self.graph.constant(math.inf)
-        return Limit(self.graph.leaf("slack", name), low, high)
+        return low, high
+
+    def _fence(self, name: str) -> Limit:
+        given, kept = self.model.states[name], self.states[name]
+        numbers = [abs(term.number or 0) for term in (given.low, given.high, given.initial, given.sigma)]
+        size = max(filter(math.isfinite, numbers)) or 1.0
+        return Limit(
+            kept.variable, BOUND_TOLERANCE * size, self.graph.leaf("fence", name), kept.low, kept.high
+        )
+
+    def _unfenced(self, name: str) -> StateTerms:
+        """A content still stays above zero, below which its balance may be undefined."""
+        state = self.states[name]
+        low = state.low if state.low.number == 0 else self.graph.constant(-math.inf)
+        return replace(state, low=low, high=self.graph.constant(math.inf))
 
     def _read(self, terms: Iterable[Term], states: Iterable[str]) -> None:
         """Read the estimates and signals that bear on these terms, and on the bounds of these states."""

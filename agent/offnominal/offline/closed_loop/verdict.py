@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from offnominal.blocks.advisor.problem import BOUND_TOLERANCE
 from offnominal.blocks.symbolic.tape import values_at
 from offnominal.offline.closed_loop.loop import PHASES, Run
 from offnominal.offline.closed_loop.stage import UPSET, Stage
@@ -14,8 +15,6 @@ FAR = 3 * UPSET
 """In tolerances. No upset of a trial takes a sound loop this far, or leaves it there."""
 NOTICEABLE_MOVE = 0.02
 """As a share of its range: for a move, what a tolerance is for a target."""
-BOUND_TOLERANCE = 0.01
-"""For a state's bounds, as a share of their size."""
 DYING = 0.3
 """An oscillation counts as dying out if it falls to this share in a third of a phase."""
 
