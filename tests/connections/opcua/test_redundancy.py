@@ -7,6 +7,7 @@ from pydantic import ValidationError
 
 from offnominal.connections.opcua import link as link_module
 from tests.connections.opcua.support import at, plain, reads, url
+from tests.connections.opcua.test_service import running
 from tests.connections.support import asynchronous, connection, reading, until
 from tests.peers import NodeOpcua, free_port
 
@@ -92,6 +93,49 @@ async def test_the_other_server_takes_over_in_a_new_session_and_keeps_its_place(
         assert standby.ask("get", "Out3") == 7 != server.ask("get", "Out3")
         assert told == [(True, 2)]
         assert any(notice.startswith(f"changing from {pair['url'][0]} to") for notice in link.notices)
+
+
+@asynchronous
+async def test_a_flag_left_up_on_the_other_server_is_lowered_before_the_heartbeat_returns(
+    server, standby, pair, tmp_path
+):
+    def node(name):
+        return {"to": "dcs", "path": f"Plant/{name}"}
+
+    async def written_until_a_beat(peer, flag):
+        await until(lambda: peer.ask("get", "Out1") == flag and peer.ask("get", "Out3") > 0)
+        return [(write["node"], write["value"]) for write in peer.ask("writes")]
+
+    def reset(peer):
+        peer.ask("set", "Out3", 0)
+        peer.ask("writes")
+
+    hint = {"value": "level + 40", "while": "level < 5", "unknown_delay": "1 min"}
+    plant = {
+        "mode": "live",
+        "connections": {"dcs": pair},
+        "scans": {"main": {"poll": "50 ms"}},
+        "tags": {"level": {"from": "dcs", "path": "Plant/Out2"}},
+        "hints": {"more": {**hint, "write": node("Out0"), "write_valid": node("Out1")}},
+        "heartbeat": {"period": "100 ms", "write": node("Out3")},
+    }
+    for peer in (server, standby):
+        peer.ask("set", "Out1", 0)
+        reset(peer)
+    async with running(tmp_path, plant):
+        await written_until_a_beat(server, flag=1)
+        server.ask("level", 1)
+        nodes = [name for name, _ in await written_until_a_beat(standby, flag=1)]
+        assert nodes.index("Out0") < max(i for i, name in enumerate(nodes) if name == "Out1")
+
+        for peer in (server, standby):
+            peer.ask("set", "Out2", 9)
+        await until(lambda: standby.ask("get", "Out1") == 0)
+        reset(server)
+        server.ask("level", 255)
+        standby.ask("level", 1)
+        writes = await written_until_a_beat(server, flag=0)
+        assert writes[0] == ("Out1", 0)
 
 
 @asynchronous
