@@ -42,7 +42,7 @@ class _Score:
 
 
 def _shifted(values: Floats, samples: int) -> Floats:
-    return np.r_[np.full(samples, np.nan), values[: len(values) - samples]]
+    return np.concatenate([np.full(samples, np.nan), values[: len(values) - samples]])
 
 
 def _variances(target: Floats, response: Floats, longest: int) -> Floats:
