@@ -149,6 +149,9 @@ def _correct(p: Predictor, i: int, measured: float) -> float:
     belief[DRIFT] *= output["drift_kept"]
     if not _is_driven(p, output):
         belief[AGE] = math.inf
+        if not output["integrates"]:
+            # What looked like a growing load may have been the lost input's move.
+            belief[DRIFT] = 0.0
         return math.nan
     if not math.isfinite(measured):
         belief[AGE] += 1

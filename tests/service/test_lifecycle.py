@@ -8,6 +8,7 @@ import sys
 
 import pytest
 
+from offnominal.compiling import NOTICE
 from offnominal.errors import UserError
 from tests.connections.support import asynchronous
 from tests.live import eventually
@@ -65,7 +66,7 @@ async def test_a_stop_does_not_wait_for_the_compiler(tmp_path):
             await eventually(lambda: any(cache.rglob("*.nbi")), 240)
             agent.terminate()
             assert await agent.wait() == 0
-        assert not agent.lines
+        assert all(NOTICE in line for line in agent.lines), "it became ready"
         assert not any(cache.rglob("advice*")), "it went on compiling"
 
 

@@ -107,7 +107,7 @@ class Block(ABC):
 
     def accept(self) -> str:
         """Take the present behaviour as normal, and say what follows. For a block with `lasting` state."""
-        raise NotImplementedError
+        raise TypeError(f"{type(self).__name__} learns nothing while it runs")
 
     def cautions(self) -> Sequence[str]:
         """What it cannot find, so that a quiet backtest is not taken for a good one."""

@@ -82,7 +82,8 @@ class Session:
         self._grants = None
         self._client.subscribe([(topic, 1) for topic in topics])
         self._until(lambda: self._grants is not None)
-        for topic, grant in zip(topics, self._grants or (), strict=False):
+        grants: Sequence[ReasonCode] = self._grants or ()
+        for topic, grant in zip(topics, grants, strict=False):
             if grant.is_failure:
                 raise LinkError(f"it refuses a subscription to {topic}")
 
@@ -175,7 +176,7 @@ class Session:
             self._asked_at = None
 
     def _on_message(self, client: Client, data: Any, message: MQTTMessage) -> None:
-        self.received.append(Message(message.topic, message.payload, message.qos, message.retain))
+        self.received.append(Message(message.topic, bytes(message.payload), message.qos, message.retain))
 
 
 class _Closed(LinkError):

@@ -49,7 +49,9 @@ class Actuators:
         wanted = self._line.popleft()
         behind = self._position - wanted
         self._position = wanted + self._kept * behind
-        return self._rest + self._gains * (wanted + self._mean_kept * behind - self._rest)
+        mean_position = wanted + self._mean_kept * behind
+        applied: Floats = self._rest + self._gains * (mean_position - self._rest)
+        return applied
 
 
 class ModelPlant:

@@ -88,7 +88,8 @@ def _pictures(output: str, estimate: Estimate) -> Iterator[Plot]:
     record = estimate.record
     # Recordings without dates each start at zero, and would be drawn over each other.
     in_order = bool((np.diff(record.times) > 0).all())
-    times = _broken(estimate, record.times if in_order else np.arange(len(record.times)) * record.period)
+    end_to_end = np.arange(len(record.times), dtype=np.float64) * record.period
+    times = _broken(estimate, record.times if in_order else end_to_end)
     lines = [
         Series("measured", times, _broken(estimate, record.measured)),
         Series("simulated", times, _broken(estimate, record.measured - estimate.residual)),
