@@ -29,7 +29,7 @@ blocks:
     x0: [4, 8000]
     P0: [0.01, 1e6]
 
-  # The same response with a fixed offset for each feed. See docs/modes.md for learning the offsets with `fit`.
+  # The same response with a fixed offset for each feed. See docs/blocks/modes.md for learning the offsets with `fit`.
   feed:
     type: modes
     output: torque

@@ -52,7 +52,7 @@ blocks:
   advice:
     type: advisor
     model: tank
-    law: linearising      # or steady_state, switching, robust_switching, poles, lqg: see docs/advisor.md
+    law: linearising      # or steady_state, switching, robust_switching, poles, lqg: see docs/blocks/advisor.md
     response: 5 min
     targets:
       density: {value: 0.70, tolerance: 0.002}

@@ -1,5 +1,5 @@
 # A pulp pressure screen (Estévez-Reyes 1995). Try it with: offnominal demo screen
-# It needs `fit` on a minute or two of healthy running. See docs/pencil.md.
+# It needs `fit` on a minute or two of healthy running. See docs/blocks/pencil.md.
 version: 1
 mode: live
 

@@ -1,4 +1,4 @@
-"""The Structured Text of docs/dcs.md, fed with what the running agent writes to a Modbus server."""
+"""The Structured Text of docs/connect/dcs.md, fed with what the running agent writes to a Modbus server."""
 
 import math
 import re
@@ -11,7 +11,7 @@ from tests.service.bench import bench
 from tests.service.write.structured_text import CompileError, FunctionBlock
 from tests.support import ROOT
 
-TEXT = re.search(r"```iecst\n(.*?)```", (ROOT / "docs/dcs.md").read_text(), re.DOTALL)[1]
+TEXT = re.search(r"```iecst\n(.*?)```", (ROOT / "docs/connect/dcs.md").read_text(), re.DOTALL)[1]
 
 
 class Plc:
