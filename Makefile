@@ -6,17 +6,21 @@ BIN := $(VENV)/bin
 
 install: $(VENV)/.installed
 
-# Byte-compiling every module takes longer than all the rest. Python does it for those that are used.
-PIP_INSTALL = $(BIN)/pip install --quiet --disable-pip-version-check --no-compile --constraint constraints.txt
+PIP_INSTALL = $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
+
+# Byte-compiling every module takes longer than all the rest of the demo, so Python does it for those that are used.
+# It must be free to keep the result, which many containers forbid: each start would then take three times as long.
+QUICK_INSTALL = $(PIP_INSTALL) --no-compile
+unexport PYTHONDONTWRITEBYTECODE
 
 $(VENV)/.runnable: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
-	$(PIP_INSTALL) numba scipy pydantic PyYAML typer
+	$(QUICK_INSTALL) numba scipy pydantic PyYAML typer
 	@$(MAKE) --no-print-directory --jobs 2 other-packages demo-kernels
 	touch $@
 
 other-packages:
-	$(PIP_INSTALL) --editable .
+	$(QUICK_INSTALL) --editable .
 
 # A head start on the second core. If it fails for a package that has yet to come, the demo compiles the rest.
 demo-kernels:
