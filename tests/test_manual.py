@@ -1,4 +1,4 @@
-"""The manual holds together: its links lead somewhere, and every page and block can be found from its first page."""
+"""The manual holds together: its links lead somewhere, and its first page leads to every page and block."""
 
 import re
 from pathlib import Path
