@@ -74,6 +74,8 @@ async def test_the_other_server_takes_over_in_a_new_session_and_keeps_its_place(
         told = []
         link.listeners.append(lambda _: told.append((link.connected, link.session)))
         await reads(reader, [1])
+        # The link starts on a healthy first server without waiting for the standby.
+        await until(lambda: all(endpoint.session for endpoint in link._endpoints))
         assert await link.write([(at("Out3"), 1)]) == [None]
         if fault == "frozen":
             server.process.send_signal(signal.SIGSTOP)
