@@ -204,6 +204,9 @@ def _publish_steady(a: Advisor, solved: bool, advice: Advice) -> bool:
     for j in range(len(advice.steady)):
         advice.steady[j] = a.v[n + j]
         side = _side(a, n + j)
+        if a.box[LOW, n + j] == a.box[HIGH, n + j]:
+            # A move that is held is in the way whichever way it is pulled.
+            side = math.copysign(1.0, a.box[PULL, n + j])
         in_the_way = not reachable and side * a.box[PULL, n + j] > PREFERRED
         advice.binding[j] = side if in_the_way else 0.0
     return reachable

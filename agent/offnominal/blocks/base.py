@@ -26,6 +26,18 @@ ADDED = "added "
 
 
 @dataclass(frozen=True)
+class Move:
+    """An input of the plant that a block gives a value for."""
+
+    signal: str
+    """Holds the setpoint in force."""
+    output: str
+    max_rate: float | None
+    can_be_held: bool
+    """Whether the block is told when the move is not taken up."""
+
+
+@dataclass(frozen=True)
 class Context:
     """Where a block stands in its configuration."""
 
@@ -192,6 +204,10 @@ class BlockSettings(Settings, ABC):
     def steers(self) -> str | None:
         """The block whose model it brings to targets, if any."""
         return None
+
+    def advised_moves(self) -> Sequence[Move]:
+        """The inputs of that model which it gives values for."""
+        return []
 
     def operating_point(self, context: Context) -> Mapping[str, float] | None:
         """Where it would settle the states and signals of the model that it steers. None if it wouldn't."""

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+from offnominal.config.handover import handover_doubts
 from offnominal.config.plant import Config
 from offnominal.errors import listing
 from offnominal.formula import Formula
@@ -15,7 +16,7 @@ _MOST = 20
 
 
 def doubts(config: Config) -> list[str]:
-    return [*_about_addresses(config), *_about_codes(config)]
+    return [*_about_addresses(config), *_about_codes(config), *handover_doubts(config)]
 
 
 def _about_addresses(config: Config) -> Iterator[str]:

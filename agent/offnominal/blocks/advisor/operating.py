@@ -41,12 +41,13 @@ class Settler:
         self._problem, self._block = problem, AdvisorBlock(problem, [])
         self._fresh = {key: array.copy() for key, array in self._block.state.items()}
         self._names = problem.read_signals()
-        self._columns = {leaf: each for leaf, each in problem.columns.items() if leaf not in problem.margins}
+        self._columns = problem.plant_columns()
         self._reads = Program(list(self._columns.values()), {name: i for i, name in enumerate(self._names)})
 
     def _read(self, signals: Mapping[str, float]) -> dict[Term, float]:
         row = self._reads(np.array([[signals.get(name, np.nan) for name in self._names]]))[0]
-        return dict(zip(self._columns, row, strict=True))
+        switched_on = dict.fromkeys(self._problem.switches, 1.0)
+        return dict(zip(self._columns, row, strict=True)) | switched_on
 
     def start(self, nominal: Mapping[str, float], guess: bool = False) -> dict[Term, float]:
         """The initial states, with moves that have no usual value halfway. What is missing is NaN."""

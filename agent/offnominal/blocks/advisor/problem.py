@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial, reduce
 
 from offnominal.blocks.advisor.corrections import Corrections
 from offnominal.blocks.advisor.equations import ModelSettings, equations_of
@@ -14,7 +15,7 @@ from offnominal.blocks.responses.settings import ResponsesSettings
 from offnominal.blocks.symbolic.equations import StateTerms
 from offnominal.blocks.symbolic.graph import Term, leaves
 from offnominal.errors import suggestion
-from offnominal.formula import Formula, constant, signal
+from offnominal.formula import Formula, apply, constant, signal
 from offnominal.settings import Mistake
 
 BOUND_TOLERANCE = 0.01
@@ -52,6 +53,8 @@ class Problem:
         """The variables that the block reads, and what it reads into each. It needs them all."""
         self.margins: dict[Term, Formula] = {}
         """Those of them that are the deviations of bounded states."""
+        self.switches: dict[Term, Formula] = {}
+        """And those that say whether a move is free. Away from the plant, all are."""
 
         self.moves = {name: self.graph.leaf("signal", name) for name in settings.moves}
         self.u = list(self.moves.values())
@@ -64,6 +67,9 @@ class Problem:
         self.bounds = {name: [self._column(f) for f in move.bounds] for name, move in settings.moves.items()}
         self.preferred = {name: self._column(m.prefer) for name, m in settings.moves.items() if m.prefer}
         self.applied = {name: self._column(signal(name)) for name in settings.moves}
+        for name, move in settings.moves.items():
+            if move.enable:
+                self._hold_unless(move.enable, name)
 
         reach = Reach(self.model, self.u, list(quantities.values()))
         predicts = settings.law == "predictive"
@@ -116,6 +122,16 @@ class Problem:
         low = self._column(target.low) if target.low else self.graph.constant(-math.inf)
         high = self._column(target.high) if target.high else self.graph.constant(math.inf)
         return low, high
+
+    def _hold_unless(self, enable: Formula, move: str) -> None:
+        """Close a move's bounds on its present value while it is switched off, and another is not."""
+        all_switches = [each.enable or constant(1) for each in self.settings.moves.values()]
+        none_is_on = apply("not", reduce(partial(apply, "or"), all_switches))
+        is_free, leaf = apply("or", enable, none_is_on), self.graph.leaf("switch", move)
+        self.columns[leaf] = self.switches[leaf] = is_free
+        self.bounds[move] = [
+            self.graph.apply("if", leaf, bound, self.applied[move]) for bound in self.bounds[move]
+        ]
 
     def _fence(self, name: str) -> Limit:
         given, kept = self.model.states[name], self.states[name]
@@ -201,8 +217,13 @@ class Problem:
         """Whether a move acts on it at once."""
         return not leaves([term]).isdisjoint(self.u)
 
+    def plant_columns(self) -> dict[Term, Formula]:
+        """Those that an operating point needs values for."""
+        assumed = self.margins | self.switches
+        return {leaf: formula for leaf, formula in self.columns.items() if leaf not in assumed}
+
     def read_signals(self) -> list[str]:
-        formulas = [formula for leaf, formula in self.columns.items() if leaf not in self.margins]
+        formulas = self.plant_columns().values()
         return list(dict.fromkeys(name for formula in formulas for name in formula.names))
 
     def without_nominal(self) -> list[str]:

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from offnominal.blocks.base import BlockSettings
+from offnominal.blocks.base import BlockSettings, Move
 from offnominal.blocks.ekf.settings import MAX_STATES, is_signal_name
 from offnominal.blocks.symbolic.graph import Graph
 from offnominal.formula import Expression, Formula, Signal
@@ -23,7 +23,7 @@ from offnominal.settings import (
 )
 
 
-def _number(formula: Formula | None) -> float | None:
+def number_in(formula: Formula | None) -> float | None:
     """Its value, if it uses no signal."""
     graph = Graph()
     return graph.read(formula, graph.leaf).number if formula else None
@@ -48,7 +48,7 @@ class AdvisorTarget(Settings):
     def mistakes(self) -> Iterator[Mistake]:
         if not (self.value or self.low or self.high):
             yield Mistake("value", "required, unless there is a `low` or a `high`.")
-        low, high = _number(self.low), _number(self.high)
+        low, high = number_in(self.low), number_in(self.high)
         if low is not None and high is not None and low >= high:
             yield Mistake("low", f"expected less than `high`, found {low:g} and {high:g}.")
 
@@ -60,13 +60,16 @@ class AdvisorMove(Settings):
     """`[low, high]`, as numbers or formulas."""
     max_rate: Rate | None = None
     """For `predictive`: how fast it may move, such as `0.05 / min`. Give its hint the same or more."""
+    enable: Signal | None = None
+    """The operator's switch for this move. While it is false, the move is held where it is and the others
+    make up for it. While every move's is false, none is held."""
     prefer: Signal | None = None
     """Where the targets leave a choice, it goes towards this. Default: towards its present value."""
     uncertainty: Annotated[float, Field(strict=True, ge=0, lt=1)] = 0.0
     """For `robust_switching`: the part by which its effect may be off, such as 0.3."""
 
     def mistakes(self) -> Iterator[Mistake]:
-        low, high = map(_number, self.bounds)
+        low, high = map(number_in, self.bounds)
         if low is not None and high is not None and low >= high:
             yield Mistake("bounds", f"expected [low, high] with low below high, found [{low:g}, {high:g}].")
 
@@ -127,6 +130,12 @@ class AdvisorSettings(BlockSettings):
 
     def steers(self) -> str:
         return self.model
+
+    def advised_moves(self) -> Sequence[Move]:
+        return [
+            Move(name, name.replace(".", "_"), move.max_rate, move.enable is not None)
+            for name, move in self.moves.items()
+        ]
 
     def bounded_states(self) -> Sequence[str]:
         """The model's states whose bounds it reports on."""

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 
 from offnominal.blocks.advisor.problem import Problem
+from offnominal.blocks.advisor.settings import number_in
 from offnominal.errors import listing
 from offnominal_kernels import advisor as k
 
@@ -33,7 +34,11 @@ def _side(flag: float) -> str:
 def _obstacles(problem: Problem, advice: k.Advice, missed: list[str]) -> Iterator[str]:
     for name, flag, value in zip(problem.moves, advice.binding, advice.steady, strict=True):
         if abs(flag) > 0:
-            yield f"{name} is at its {_side(flag)} bound of {value:.5g}"
+            move = problem.settings.moves[name]
+            if move.enable and value != number_in(move.bounds[int(flag > 0)]):
+                yield f"{name} is held at {value:.5g}"
+            else:
+                yield f"{name} is at its {_side(flag)} bound of {value:.5g}"
     limited, flags = list(problem.limits), iter(advice.limits)
     for name, flag in zip(limited, flags, strict=False):
         target = problem.settings.targets[name]

@@ -38,7 +38,10 @@ def summary(stage: Stage, runs: Sequence[Run], causes: Sequence[str]) -> Iterato
     if stage.trouble:
         yield Text(f"At the operating point: {stage.trouble}", warning=True)
     if direct := [move for move in stage.problem.moves if move not in stage.hint_of]:
-        yield Text(f"No hint hands on {listing(direct)} as it is, so the advisor's own value is applied.")
+        yield Text(
+            f"For {listing(direct, 'and')}, the trial applies the advisor's value directly, "
+            "since no hint has just that for its `value`."
+        )
     header = ["Plant", "Verdict", "Step settles in", "Error left, tolerances"]
     yield Table("The runs", header, [_row(stage, *pair) for pair in zip(runs, causes, strict=True)])
 

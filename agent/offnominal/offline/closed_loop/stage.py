@@ -126,7 +126,9 @@ class Stage:
                 stepped = apply("add", target.value, signal(step_signal(name)))
                 targets[name] = target.model_copy(update={"value": stepped})
         nominal = advisor.nominal | {step_signal(name): 0.0 for name in self.problem.errors}
-        advisor = advisor.model_copy(update={"applies": None, "targets": targets, "nominal": nominal})
+        moves = {name: move.model_copy(update={"enable": None}) for name, move in advisor.moves.items()}
+        changes = {"applies": None, "targets": targets, "moves": moves, "nominal": nominal}
+        advisor = advisor.model_copy(update=changes)
         blocks = {advisor.model: model, self.name: advisor}
         if mistakes := list(advisor.resolve(blocks)):
             raise ConfigError(mistakes[0].message)
