@@ -212,3 +212,31 @@ def test_an_alarm_that_was_only_unknown_for_a_while_is_one_activation():
     load.finish(12)
     assert load.histories["a"].seconds == {"normal": 5, "active": 2, "unknown": 2, "suppressed": 3}
     assert [(period.start, period.end) for period in load.periods] == [(5, 9)]
+
+
+@pytest.mark.parametrize(
+    ("of_tag", "in_file", "warns"),
+    [
+        ("°C", "°F", True),
+        ("MW", "mW", True),
+        ("t/h", "kg/h", True),
+        ("°C", "degC", False),
+        ("m3/h", "m³/h", False),
+        ("kW", "KW", False),
+        ("t/h", "inlet", False),
+    ],
+)
+def test_a_column_in_another_unit_than_its_tag_gets_a_warning(files, plots, capsys, of_tag, in_file, warns):
+    config, data, out = files
+    config.write_text(PLANT.replace("t/h", of_tag))
+    data.write_text(ROWS.replace("Feed flow", f"Feed flow [{in_file}]"))
+    replay(config, data, out)
+    for shown in (capsys.readouterr().out, (out / "report.html").read_text(encoding="utf-8")):
+        assert ("Nothing is converted" in shown) == warns
+
+
+def test_another_tags_column_is_not_suggested_for_a_missing_one(files):
+    config, data, out = files
+    config.write_text(PLANT.replace("tags: {", "tags: {spare: {column: Feed flow 2}, "))
+    with pytest.raises(DataError, match=r'no column "Feed flow 2"\. .*Remove a tag that nothing uses'):
+        replay(config, data, out)

@@ -164,6 +164,12 @@ def test_a_state_s_word_among_measurements_is_not_zero(tmp_path):
     assert '"stopped" was read as 0' in said(recording)
 
 
+@pytest.mark.parametrize(("on", "off"), [("EIN", "AUS"), ("Marche", "Arrêt"), ("marcha", "paro")])
+def test_states_are_read_in_other_languages(tmp_path, on, off):
+    recording = opened(tmp_path, f"time,pump,flow\n0,{on},7.5\n1,{off},0.1\n2,{on},7\n")
+    assert_array_equal(polled(recording, 1)[1][:, 0], [1, 0, 1])
+
+
 def test_a_cell_in_another_unit_is_never_taken_for_the_usual_one(tmp_path):
     rows = "".join(f"{t},{t},2 {'mbar' if t == 1100 else 'bar'}\n" for t in range(1200))
     recording = opened(tmp_path, "time,a,p\n" + rows)

@@ -28,8 +28,9 @@ def check(
     """
     import asyncio
 
-    from offnominal.commissioning.outline import outline
+    from offnominal.commissioning.outline import counted, outline
     from offnominal.commissioning.survey import survey, usual_span
+    from offnominal.findings import Text
     from offnominal.offline.report.terminal import show
     from offnominal.service.directory import choose
 
@@ -39,11 +40,12 @@ def check(
     if offline:
         return
     sys.stdout.flush()
-    problems = []
+    problems, warnings = [], len(config.warnings)
     if config.connections:
         result = asyncio.run(survey(config, span, choose(path, state_dir)))
         show(result.findings)
         problems += result.problems
+        warnings += sum(isinstance(finding, Text) and finding.warning for finding in result.findings)
     if mqtt := config.top.mqtt:
         from offnominal.connections.mqtt.session import login_problem
 
@@ -56,3 +58,5 @@ def check(
         raise UserError("\n".join(problems))
     if config.connections:
         print("Every connection is up and every tag is good. Nothing was written.")
+        if warnings:
+            print(f"A good value can still be a wrong one, so read the {counted(warnings, 'warning')} above.")

@@ -49,6 +49,7 @@ def fit(
         if tried := alarm_trial(config, result.models, result.recordings, selection):
             sections["Alarms"] = tried
         notes: list[Finding] = [Text(f"{r.path.name}: {note}") for r in result.recordings for note in r.notes]
+        notes += [Text(warning, warning=True) for r in result.recordings for warning in r.warnings]
         report = folder_of(config) / "report.html"
         with progress("Drawing the report"):
             title = f"Fit of {path.name}"

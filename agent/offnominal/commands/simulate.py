@@ -107,7 +107,7 @@ def _playback(path: Path, addresses: Path | None) -> tuple["Config", "Playback"]
         for i, column in enumerate(recording.columns[:100]):
             print(f"  nsu=urn:plant;s={column}    holding {2 * i} float32")
         print(f"  Coils 0 to {SPARE_COILS - 1} may be written.")
-    print("\n".join(recording.notes))
+    print("\n".join([*recording.notes, *(f"Warning: {warning}" for warning in recording.warnings)]))
     return config, Playback(recording, config)
 
 

@@ -94,6 +94,7 @@ def events(
 
     from offnominal.service.directory import JOURNAL, find
     from offnominal.service.remember.history import journal
+    from offnominal.service.remember.history.wording import state_word
 
     for word in kind or ():
         if word not in journal.KINDS:
@@ -109,7 +110,7 @@ def events(
         else:
             stamp = at.astimezone().isoformat(" ", "milliseconds")
             words = [entry.message, entry.detail] if entry.state in ("active", "shelved") else [entry.detail]
-            subject = f"{entry.kind:10}  {entry.name:{min(width, 32)}}  {entry.state:10}"
+            subject = f"{entry.kind:10}  {entry.name:{min(width, 32)}}  {state_word(entry):10}"
             _say(f"{stamp}  {subject}  {': '.join(filter(None, words))}".rstrip())
     if not entries and not as_json:
         print("No event matches.", file=sys.stderr)

@@ -23,7 +23,7 @@ from offnominal.recordings.streams.spool import Stream
 from offnominal.recordings.streams.strays import without_strays
 from offnominal.recordings.summary import holding, what_was_read, when
 from offnominal.recordings.tables.names import match_names
-from offnominal.recordings.tables.units import base_of
+from offnominal.recordings.tables.units import base_of, differ, is_unit
 from offnominal.recordings.times.clock import Clock
 from offnominal.recordings.times.form import UNITS
 from offnominal.recordings.times.typed import read_moment
@@ -60,6 +60,7 @@ class Recording:
     ) -> None:
         self.path, self.description = path, description
         self._settings, self._notes = settings, notes
+        self.warnings: list[str] = []
         self.idle: list[Idle] = []
         """The keys that had no effect, and do no harm."""
         intake = Intake(description, columns, settings, notes)
@@ -113,7 +114,10 @@ class Recording:
         return len(seen) > 1
 
     def check_units(self, units: Mapping[str, str | None]) -> None:
-        """Refuses cells in W and kW that were converted to another of those than their tag's unit."""
+        """Holds the file's units against the tags', by column, and adds to `warnings`.
+
+        It refuses cells in W and kW that were converted to another of those than their tag's unit.
+        """
         cell_units = [signal.column.cell_unit for signal in self.description.layout.signals]
         converted = {cell_unit.unit for cell_unit in cell_units if cell_unit and cell_unit.converted}
         for column, unit in units.items():
@@ -122,6 +126,11 @@ class Recording:
                 raise DataError(
                     f"{self.path}: {quoted(column)} was read in {read_in}, and its tag is in {unit}. "
                     "Say which unit to convert its cells to with recording.cell_units."
+                )
+            if unit and read_in != "-" and is_unit(read_in) and differ(unit, read_in):
+                self.warnings.append(
+                    f"{self.path.name} has {quoted(column)} in {quoted(read_in)}, but its tag is in "
+                    f"{quoted(unit)}. Nothing is converted, so if those differ, the results are wrong."
                 )
 
     def clock_in_doubt(self) -> DataError:

@@ -71,6 +71,7 @@ class Service:
         self._port = Port(supervisor)
         self._publishing = Publishing(supervisor)
         self._scanning_since = time.monotonic()
+        first_scans = list(agent.poller.scans.values())
         # What exists now stays for good, and a full collection of it would stall a fast scan.
         gc.freeze()
         try:
@@ -94,6 +95,8 @@ class Service:
         detail = (
             f"{sum(t.ticks for t in timings)} ticks, of which {sum(t.missed for t in timings)} were missed"
         )
+        if list(agent.poller.scans.values()) != first_scans:
+            detail += " since the last reload"
         supervisor.saver.save()
         return Entry("service", "", "stopped", detail=detail)
 

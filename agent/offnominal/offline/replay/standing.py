@@ -54,6 +54,7 @@ def standing_warnings(backtest: Backtest) -> list[str]:
             f"{alarm} is a standing alarm: active {percent(_share(backtest, alarm))} of the time that it was "
             f"known, in {counted(history.activations, 'activation')} of up to "
             f"{format_duration(history.longest)}. While it stands it can tell of no new fault. "
+            "That is as it should be if the plant had a fault for so long. "
             f"{_remedy(backtest, alarm)}"
         )
     if others := standing[_MOST_WORDED:]:

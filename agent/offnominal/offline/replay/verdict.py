@@ -48,10 +48,11 @@ def summary(backtest: Backtest, most_alarms: int) -> list[Finding]:
         "active %",
         "unknown %",
         "suppressed %",
-        "longest",
+        "longest active",
     ]
     findings.append(Table(title, header, rows) if rows else Text("The configuration has no alarms."))
-    return [*findings, *(Text(warning, warning=True) for warning in _warnings(backtest))]
+    warnings = [*backtest.recording.warnings, *_warnings(backtest)]
+    return [*findings, *(Text(warning, warning=True) for warning in warnings)]
 
 
 def _rounded(percent: float) -> float:

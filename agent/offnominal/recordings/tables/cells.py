@@ -41,10 +41,21 @@ _MONTH_NAMES = (
 )
 MONTHS = {name: i + 1 for i, names in enumerate(_MONTH_NAMES) for name in names.split()}
 SWITCHES = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0}
+_STATE_PAIRS = (
+    "yes no",
+    "running stopped",
+    "open closed",
+    "wahr falsch",
+    "ein aus",
+    "ja nein",
+    "vrai faux",
+    "marche arrêt",
+    "oui non",
+    "verdadero falso",
+    "marcha paro",
+)
 STATES = SWITCHES | {
-    word: float(1 - place)
-    for pair in ("yes no", "running stopped", "open closed", "wahr falsch", "vrai faux", "verdadero falso")
-    for place, word in enumerate(pair.split())
+    word: float(1 - place) for pair in _STATE_PAIRS for place, word in enumerate(pair.split())
 }
 """These may as well be a column's name, so they don't count as numbers while the header is looked for."""
 

@@ -49,8 +49,11 @@ def match_names(wanted: Iterable[str], names: Sequence[str]) -> dict[str, str]:
                 "or if the file holds several machines, choose one with recording.machine."
             )
     if missing:
-        shown = [quoted(name)[1:-1] for name in names]
-        hints = [suggestion(name, shown).partition("Use ")[0].strip() for name in missing[:5]]
+        taken = set(matches.values())
+        shown = [quoted(name)[1:-1] for name in names if name not in taken]
+        hints = [
+            suggestion(name, shown).partition("Use ")[0].strip() if shown else "" for name in missing[:5]
+        ]
         listed = [
             f"{quoted(name)}{f' ({hint})' if hint else ''}"
             for name, hint in zip(missing, hints, strict=False)
@@ -59,6 +62,6 @@ def match_names(wanted: Iterable[str], names: Sequence[str]) -> dict[str, str]:
         refusal = MixedRows if any("/" in name for name in missing) else DataError
         raise refusal(
             f"has no column {listing([*listed, *more])}. It has {some(list(names), 12)}. "
-            "A tag's `column:` names its column."
+            "A tag's `column:` names its column. Remove a tag that nothing uses."
         )
     return matches

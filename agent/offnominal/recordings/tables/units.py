@@ -1,6 +1,7 @@
 """Units, as they stand in a header or behind each number of a column."""
 
 import re
+import unicodedata
 from collections import Counter
 from typing import NamedTuple
 
@@ -33,6 +34,18 @@ def base_of(unit: str) -> str:
     """`kW` gives `W`. Empty for a unit that takes no prefix."""
     match = _PREFIXED.fullmatch(unit)
     return match[2] if match else ""
+
+
+def differ(one: str, other: str) -> bool:
+    """Whether two units are more than spelt differently, as `°C` and `degC` or `m³/h` and `m3/h` are."""
+    if base_of(one) and base_of(one) == base_of(other):
+        return _POWERS[one.removesuffix(base_of(one))] != _POWERS[other.removesuffix(base_of(other))]
+    return _plainly(one) != _plainly(other)
+
+
+def _plainly(unit: str) -> str:
+    letters = unicodedata.normalize("NFKC", unit.replace("º", "°")).casefold()
+    return re.sub(r"[\s°^._]|deg(rees?)?|grad", "", letters)
 
 
 def unit_in(cells: list[str]) -> CellUnit | None:

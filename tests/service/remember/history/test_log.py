@@ -143,3 +143,8 @@ def test_journald_gets_a_priority_no_time_and_one_line(tmp_path):
         environment = os.environ | {"JOURNAL_STREAM": f"{identity.st_dev}:{identity.st_ino}"}
         subprocess.run([sys.executable, "-c", script], stderr=stream, env=environment, check=True)
     assert (tmp_path / "stream").read_text() == "<4>two lines \n"
+
+
+def test_a_block_that_reports_trouble_is_not_called_normal():
+    entries = [Entry("block", "advice", "normal", detail="Out of reach."), Entry("block", "other", "normal")]
+    assert [line for _, line in lines(entries)] == ["Block advice: Out of reach.", "Block other is normal"]

@@ -59,9 +59,20 @@ def level_of(entry: Entry) -> int:
     return _LEVELS.get(entry.state, logging.INFO)
 
 
+def state_word(entry: Entry) -> str:
+    """The journal has `normal` for any hint or block that gives values, whatever the block has found."""
+    if entry.state == "normal" and entry.kind == "hint":
+        return "valid"
+    if entry.state == "normal" and entry.kind == "block" and entry.detail:
+        return "reports"
+    return entry.state
+
+
 def sentence(entry: Entry, others: Sequence[str] = ()) -> str:
     """`others` are further names of which the same is true."""
     phrase = _PHRASES.get((entry.kind, entry.state), f"{entry.kind.capitalize()} {{}} is {entry.state}")
+    if state_word(entry) == "reports":
+        phrase = "Block {}"
     if others:
         for one, many in _PLURALS.items():
             phrase = phrase.replace(one, many)
