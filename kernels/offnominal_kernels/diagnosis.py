@@ -10,6 +10,9 @@ from offnominal_kernels.balance import BLIND, CAUSE, FAULT, NOISE, SIGMA, Output
 SIGNS, SIZES = range(2)
 # The entries of `verdict`.
 HELD, ALONE_FOR, CERTAIN = range(3)
+# The columns of `doubts`, per equation: whether it was out of balance when last judged, and for how many more
+# samples its silence proves nothing.
+FIRED, PENDING = range(2)
 
 ANY = 2
 """In a cause's signs: the residual may or may not move."""
@@ -96,11 +99,30 @@ def misfits(table: Floats, tuning: Floats, row: Floats, found: Floats) -> None:
 
 
 @step
-def _fault(out: Outputs) -> float:
-    for side in out.sides:
-        if abs(side) == 1:
-            return 1.0
-    return 0.0 if out.summary[BLIND] == out.summary[BLIND] else math.nan
+def _follow_doubt(doubt: Floats, side: float, wait: float) -> None:
+    """An equation that goes blind while out of balance has not recovered, and needs time to fire again."""
+    if side != side:
+        if doubt[FIRED]:
+            doubt[PENDING] = wait
+    elif side:
+        doubt[FIRED] = 1.0
+        doubt[PENDING] = 0.0
+    else:
+        doubt[PENDING] = max(doubt[PENDING] - 1, 0.0)
+        doubt[FIRED] = doubt[PENDING] > 0
+
+
+@step
+def _fault(out: Outputs, doubts: Floats, wait: float) -> float:
+    fires = False
+    is_doubted = out.summary[BLIND] != out.summary[BLIND]
+    for e in range(len(doubts)):
+        _follow_doubt(doubts[e], out.sides[e], wait)
+        fires |= abs(out.sides[e]) == 1
+        is_doubted |= doubts[e, PENDING] > 0
+    if fires:
+        return 1.0
+    return math.nan if is_doubted else 0.0
 
 
 @step
@@ -125,11 +147,13 @@ def _decide(found: Floats, verdict: Floats, wait: float, is_steady: bool) -> Non
 
 
 @kernel
-def diagnose(table: Floats, tuning: Floats, verdict: Floats, found: Floats, wait: float, y: Floats) -> None:
+def diagnose(
+    table: Floats, tuning: Floats, verdict: Floats, doubts: Floats, found: Floats, wait: float, y: Floats
+) -> None:
     """Fill in `fault`, and `cause`: the best code, negative until it is certain. `found` is scratch."""
     for row in range(len(y)):
         summary = y[row]
-        fault = _fault(outputs(y[row], len(tuning)))
+        fault = _fault(outputs(y[row], len(tuning)), doubts, wait)
         summary[FAULT] = fault
         if fault == 1:
             misfits(table, tuning, y[row], found)

@@ -82,6 +82,24 @@ def test_an_unknown_tag_disables_only_its_equations_and_leaves_the_cause_open(ne
     assert signals["net.cause"].max() <= 0 and "a blocked" in events[-1].detail
 
 
+@pytest.mark.parametrize(("leak_after", "last"), [(0.4, 1), (0.0, 0)])
+def test_a_fault_whose_equation_goes_blind_is_unknown_and_not_cleared(tmp_path, net, leak_after, last):
+    leaking = data(4, 500, leak=np.where(np.arange(500) < 130, 0.4, leak_after))
+    leaking["w"][100:160] = np.nan
+    config = configure(tmp_path, net[0].path.read_text() + "\nalarms: {broken: {when: net.fault}}")
+    signals, events = replayed(config, leaking, net[1].models)
+    fault = signals["net.fault"]
+    assert fault[99] == 1 and np.isnan(fault[120:160]).all() and fault[-1] == last
+    assert (fault[99:] == 0).any() == (last == 0)
+    assert any("was broken when its signal was lost" in event.detail for event in events)
+
+
+def test_a_healthy_equation_that_goes_blind_leaves_the_others_in_charge(net):
+    healthy = data(4, 200)
+    healthy["w"][100:160] = np.nan
+    assert (replayed(net[0], healthy, net[1].models)[0]["net.fault"] == 0).all()
+
+
 def test_a_blockage_that_drives_the_valve_beyond_its_range_is_seen(net):
     faulty = data(5, 200)
     faulty["v"], faulty["flow"] = np.full(200, 2.3), faulty["flow"] - np.exp(faulty["v"]) + np.exp(2)

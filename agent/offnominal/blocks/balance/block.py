@@ -6,7 +6,7 @@ import numpy as np
 
 from offnominal.blocks.balance.faults import Cause, pattern_text
 from offnominal.blocks.balance.network import Network
-from offnominal.blocks.base import Block, Model
+from offnominal.blocks.base import ADDED, Block, Model
 from offnominal.blocks.calibration import Cusums
 from offnominal.blocks.calibration.spans import NO_SPANS, span_tables
 from offnominal.errors import listing
@@ -89,10 +89,11 @@ class BalanceBlock(Block):
 
         self._table = np.array([[cause.signs, cause.sizes] for cause in causes])
         verdict = np.zeros(diagnosis.CERTAIN + 1)
-        self._for_diagnosis = self._table, self._tuning, verdict, np.empty(len(causes)), 2 * memory
+        doubts = np.zeros((q, diagnosis.PENDING + 1))
+        self._for_diagnosis = self._table, self._tuning, verdict, doubts, np.empty(len(causes)), 2 * memory
 
         self.state = {"history": history, "newest": newest, "trends": trends, "averages": averages}
-        self.state |= {**self._cusums.state, "verdict": verdict}
+        self.state |= {**self._cusums.state, "verdict": verdict, f"{ADDED}doubts": doubts}
         if self._creeps:
             self.state |= {"rests": rests, "creep": creep_state}
 
@@ -118,13 +119,15 @@ class BalanceBlock(Block):
 
     def explain(self, outputs: Floats) -> str:
         row = k.outputs(outputs, len(self._equations))
-        fault, cause, outside, _ = row.summary
-        if np.isnan(fault):
+        fault, cause, outside, blind = row.summary
+        if np.isnan(blind):
             return "No balance can be worked out."
         sides = row.sides
         sentences = [f"Out of balance: {pattern_text(self._equations, np.nan_to_num(sides).tolist())}."]
         names = [candidate.name for candidate in self.candidates(outputs)]
-        if not fault:
+        if np.isnan(fault):
+            sentences = ["A balance was broken when its signal was lost, and has not yet been seen to hold."]
+        elif not fault:
             sentences = ["The balances hold."]
         elif cause > 0:
             sentences.append(f"Cause {cause:.0f}: {names[0]}.")
