@@ -80,7 +80,16 @@ def test_an_oversampled_and_coarsely_rounded_output_gives_the_right_gain(tmp_pat
     y = lfilter([0.05], [1, -0.95], slow) + drift + rng(12).normal(0, 0.08, len(u))
     fit = fitted(plant(tmp_path, max_delay=20), {"u": u, "y": 0.32 * np.round(y / 0.32)})
     assert fit.models["b"]["forward_gain"] == pytest.approx(0.66, rel=0.05)
-    assert "in simulation" in said(fit.findings["b"])
+    assert "in simulation" in said(fit.findings["b"]) and "straight lines" not in warned(fit)
+
+
+@pytest.mark.parametrize("decimals", [2, 12])
+def test_results_that_a_historian_has_interpolated_are_warned_of(tmp_path, decimals):
+    rows = np.arange(2000)
+    u = np.repeat(rng(1).uniform(0, 10, 40), 50)
+    y = lfilter([0.1], [1, -0.9], u) + rng(2).normal(0, 0.2, len(u))
+    joined = np.interp(rows, rows[::24], y[::24]).round(decimals)
+    assert "y runs in straight lines" in warned(fitted(plant(tmp_path, max_delay=10), {"u": u, "y": joined}))
 
 
 def test_an_analysers_own_course_is_followed_through_its_jumps(tmp_path):

@@ -77,6 +77,7 @@ def estimate_process(settings: RecycleSettings, training: Training) -> tuple[Est
         remarks = [Text(SMOOTH, warning=True)]
     else:
         remarks = effects.require()
+    remarks += adequacy.interpolation_warnings(whole, output)
     process = found.process
     if process.loop:
         adequacy.require_length(whole, process.loop.delay, "the loop's delay", period)

@@ -29,6 +29,24 @@ def require_length(record: Record, delay: int, what: str, period: float) -> None
         )
 
 
+def interpolation_warnings(record: Record, output: str) -> list[Text]:
+    """No measurement keeps to a straight line within its resolution, over a rise of many times that."""
+    values = record.values
+    resolution = max(np.diff(np.unique(values)).min(), 1e-6 * abs(values).max())
+    for reach in (1, 3, 10, 30):
+        before, middle, after = values[: -2 * reach], values[reach:-reach], values[2 * reach :]
+        moves = abs(after - before) > 50 * resolution
+        is_straight = abs(after - 2 * middle + before) < 2.5 * resolution
+        if moves.sum() > 0.1 * len(values) and is_straight[moves].mean() > 0.5:
+            text = (
+                f"{output} runs in straight lines, as if the historian had interpolated between results. "
+                "If so, each row foretells the next result: the errors stated here are too small, and the "
+                "delays may be too short. Export the results as they are stored."
+            )
+            return [Text(text, warning=True)]
+    return []
+
+
 def require_results(record: Record, paths: int, output: str, period: float) -> None:
     if (found := len(record.rows)) < (needed := max(FEWEST_RESULTS, RESULTS_PER_PATH * (paths + 1))):
         raise DataError(
