@@ -22,7 +22,7 @@ from tests.support import ROOT, offnominal
 @pytest.fixture(scope="module")
 def peers(tmp_path_factory):
     folder = tmp_path_factory.mktemp("peers")
-    with Libmodbus(folder) as plc, NodeOpcua(folder) as dcs:
+    with Libmodbus(folder) as plc, NodeOpcua(folder, numbered=["Valve"]) as dcs:
         yield dcs, plc
         assert not dcs.ask("writes")
         assert plc.counts()[3] == 0
@@ -38,6 +38,19 @@ connections:
 
 def line(text, start):
     return next(" ".join(each.split()) for each in text.splitlines() if each.strip().startswith(start))
+
+
+def test_check_names_the_variable_behind_a_number_and_warns_of_writing_to_one(peers, tmp_path):
+    text = """
+scans: {main: {poll: 100 ms}}
+tags: {level: {from: dcs, node: "nsu=urn:plant;s=Float"}}
+hints: {more: {value: level, write: {to: dcs, node: "nsu=urn:plant;i=1000"}}}
+"""
+    done = offnominal("check", configure(tmp_path, connections(peers) + text).path, "--for", "0.1s")
+    assert done.returncode == 0, done.stderr
+    assert "i=1000, taken for Plant/Valve" in line(done.stdout, "hints.more.write")
+    assert "taken for" not in line(done.stdout, "level")
+    assert "Warning: hints.more.write: a download" in done.stdout and "It gave 1 warning" in done.stdout
 
 
 def test_check_shows_every_tag_and_output_and_fails_on_what_is_wrong(peers, tmp_path):

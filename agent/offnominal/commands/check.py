@@ -59,4 +59,4 @@ def check(
     if config.connections:
         print("Every connection is up and every tag is good. Nothing was written.")
         if warnings:
-            print(f"A good value can still be a wrong one, so read the {counted(warnings, 'warning')} above.")
+            print(f"It gave {counted(warnings, 'warning')}, though, and a good value can be a wrong one.")

@@ -13,7 +13,7 @@ from offnominal.commissioning.outline import counted, some
 from offnominal.commissioning.visit import visiting
 from offnominal.config import Config, Output
 from offnominal.config.uses import addresses_on, state_advice, wrongly_filtered
-from offnominal.connections.base import Link, LinkError
+from offnominal.connections.base import Address, Link, LinkError
 from offnominal.connections.modbus.address import ModbusAddress
 from offnominal.connections.modbus.orders import likelier_order
 from offnominal.connections.opcua.settings import OpcuaConnection
@@ -136,7 +136,7 @@ async def survey(config: Config, span: float, state: Path | None = None) -> Surv
             "\nOutputs",
             ["output", "address", "finding"],
             [
-                (output.label, f"{output.target.connection} {output.target.address.describe()}", words)
+                (output.label, _place(links[output.target.connection], output.target.address), words)
                 for output, (_, words) in zip(config.outputs, outputs, strict=True)
             ],
         ),
@@ -150,6 +150,15 @@ async def survey(config: Config, span: float, state: Path | None = None) -> Surv
         *(note for watch in watches for note in _timing_notes(config, watch)),
         *(note for watch in watches for note in _order_notes(config, watch)),
     ]
+    if numbered := [
+        o.label for o in config.outputs if links[o.target.connection].stands_for(o.target.address)
+    ]:
+        text = (
+            f"{some(numbered)}: a download can give such an id to another variable, and an agent with a new "
+            "state directory would then write to that. See that each is taken for the right one above, and "
+            "give that as `path:` instead."
+        )
+        findings.append(Text(text, warning=True))
     if refused and not config.live:
         findings.append(Text(f"in live mode, {some(refused)} could not be written.", warning=True))
     problems = [f"Not connected: {some(down)}."] if down else []
@@ -170,6 +179,11 @@ async def _examine(link: Link, output: Output) -> tuple[bool, str]:
         return False, f"cannot be written: {error if link.connected else 'not connected'}"
 
 
+def _place(link: Link, address: Address) -> str:
+    place = f"{link.name} {address.describe()}"
+    return f"{place}, taken for {variable}" if (variable := link.stands_for(address)) else place
+
+
 def _row(config: Config, name: str, watch: _Watch) -> tuple[str, ...]:
     tag, settings, source = watch.tags[name], config.tags[name], config.sources[name]
     quality = "good"
@@ -179,7 +193,7 @@ def _row(config: Config, name: str, watch: _Watch) -> tuple[str, ...]:
     elif settings.range and not settings.range[0] <= tag.value <= settings.range[1]:
         quality = f"bad: outside its range of {settings.range[0]:g} to {settings.range[1]:g}"
     value = "-" if math.isnan(tag.value) else f"{tag.value:.{15 if tag.value.is_integer() else 7}g}"
-    address = f"{source.connection} {source.address.describe()}"
+    address = _place(watch.link, source.address)
     return name, value, settings.unit, quality, address, watch.updates(tag)[0]
 
 

@@ -192,6 +192,10 @@ class Link(ABC):
         share a request, within which a server chooses its own order: what must come later takes a later call.
         """
 
+    def stands_for(self, address: Address) -> str:
+        """The variable's name, if the address is a number that a download can give to another."""
+        return ""
+
     async def counts_to(self, address: Address, highest: float) -> float:
         """How far a counter can go at an address, where only the server knows its type. Never raises."""
         return highest

@@ -17,6 +17,7 @@ from offnominal.connections.opcua.decoder import TEXTS
 from offnominal.connections.opcua.directory import Directory
 from offnominal.connections.opcua.endpoint import BEST, HEALTHY, Endpoint
 from offnominal.connections.opcua.identities import Identities
+from offnominal.connections.opcua.names import NodeName
 from offnominal.connections.opcua.reader import Access, OpcuaReader
 from offnominal.connections.opcua.session import Session
 from offnominal.connections.opcua.settings import OpcuaConnection
@@ -99,6 +100,11 @@ class OpcuaLink(Link):
         if not target.writable:
             raise LinkError(f"{target.type.name}, but this log-in may not write it")
         return target
+
+    def stands_for(self, address: Address) -> str:
+        name = cast(OpcuaAddress, address).name
+        meaning = self._identities.meanings.get(name) if isinstance(name, NodeName) else None
+        return str(meaning) if meaning and (meaning.path or meaning.name) else ""
 
     async def counts_to(self, address: Address, highest: float) -> float:
         with suppress(LinkError):
