@@ -17,6 +17,7 @@ from offnominal.offline.replay.trends import Trends
 from offnominal.offline.report import html
 from offnominal.recordings.live import RowWriter, format_utc
 from offnominal.recordings.streams import grid
+from tests.rig import configure, save_recording
 from tests.support import COMMAND, offnominal
 
 PLANT = """
@@ -240,3 +241,23 @@ def test_another_tags_column_is_not_suggested_for_a_missing_one(files):
     config.write_text(PLANT.replace("tags: {", "tags: {spare: {column: Feed flow 2}, "))
     with pytest.raises(DataError, match=r'no column "Feed flow 2"\. .*Remove a tag that nothing uses'):
         replay(config, data, out)
+
+
+def test_a_label_that_only_fit_reads_may_be_missing(tmp_path, plots, capsys):
+    modes = "{a: {when: grade == 0}, b: {when: grade == 1}}"
+    config = configure(
+        tmp_path,
+        f"""
+        scans: {{main: {{poll: 1 s}}}}
+        tags: {{y: {{}}, grade: {{}}}}
+        blocks: {{m: {{type: modes, output: y, modes: {modes}}}}}
+        """,
+    )
+    grade = np.arange(1200) // 300 % 2
+    y = 5 * grade + np.random.default_rng(0).normal(size=len(grade))
+    done = offnominal("fit", config.path, save_recording(tmp_path / "labelled.csv", {"y": y, "grade": grade}))
+    assert done.returncode == 0, done.stderr
+    replay(config.path, save_recording(tmp_path / "plain.csv", {"y": y}), tmp_path / "out")
+    assert "Never known" not in capsys.readouterr().out
+    with (tmp_path / "out/signals.csv").open() as file:
+        assert float(list(csv.DictReader(file))[-1]["m.b"]) == 1

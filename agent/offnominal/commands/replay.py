@@ -43,14 +43,14 @@ def replay(
     from offnominal.offline.replay.verdict import summary
     from offnominal.offline.report.html import write_report
     from offnominal.offline.report.terminal import show
-    from offnominal.offline.sources import open_for
+    from offnominal.offline.sources import open_for_replay
     from offnominal.settings import format_duration
 
     plant = load(config)
     outputs.check_folder(out, [config, data])
     engine = Engine(plant, load_models(plant), joined=True)
-    recording = open_for(plant, data, plant.tags)
-    backtest = Backtest(engine, recording, parse_accepts(accept or [], engine, recording))
+    recording, tags = open_for_replay(plant, data)
+    backtest = Backtest(engine, recording, tags, parse_accepts(accept or [], engine, recording))
     with outputs.staged(out) as draft:
         with progress("Replaying") as done:
             backtest.run(draft / outputs.SIGNALS, draft / outputs.EVENTS, done)

@@ -141,6 +141,12 @@ class Config:
         found += [(entry.value, False) for entry in self.publish.values()]
         return ((formula, is_condition) for formula, is_condition in found if formula)
 
+    def labels(self) -> set[str]:
+        """The tags that only `fit` reads."""
+        fitted = names_in(formula for block in self.blocks.values() for formula in block.fit_reads())
+        live = names_in(formula for formula, _ in self.formulas())
+        return set(fitted).intersection(self.tags).difference(live)
+
     @cached_property
     def states(self) -> set[str]:
         """The tags that are never filtered."""

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from offnominal.config import Config
 from offnominal.offline.progress import progress
+from offnominal.recordings.notes import MissingColumn
 from offnominal.recordings.reader import Grid, Recording, open_recording
 
 
@@ -17,6 +18,18 @@ def open_for(config: Config, path: Path, tags: Collection[str]) -> Recording:
         {config.column(name): tag.unit for name, tag in config.tags.items() if name in tags}
     )
     return recording
+
+
+def open_for_replay(config: Config, path: Path) -> tuple[Recording, list[str]]:
+    """And the tags that it has. It may lack the labels, which often exist only for the data to fit."""
+    try:
+        return open_for(config, path, config.tags), list(config.tags)
+    except MissingColumn:
+        labels = config.labels()
+        if not labels:
+            raise
+    tags = [tag for tag in config.tags if tag not in labels]
+    return open_for(config, path, tags), tags
 
 
 def grids(config: Config, tags: Collection[str]) -> dict[str, Grid]:

@@ -20,6 +20,10 @@ class MixedRows(DataError):
     """A refusal that a column of machines, if the file has one, would explain."""
 
 
+class MissingColumn(DataError):
+    """The file lacks a column that was asked for."""
+
+
 def quoted(cell: object) -> str:
     """A cell or a name, short enough for a message and harmless to a terminal."""
     return show("".join(c if c.isprintable() else " " for c in str(cell)[:80]))

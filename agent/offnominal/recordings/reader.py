@@ -14,7 +14,7 @@ from offnominal.errors import DataError
 from offnominal.recordings.describing.describe import describe
 from offnominal.recordings.describing.idle import idle_keys
 from offnominal.recordings.describing.machines import find_machines, label_columns, may_hold_machines
-from offnominal.recordings.notes import Done, MixedRows, Notes
+from offnominal.recordings.notes import Done, MissingColumn, MixedRows, Notes
 from offnominal.recordings.recording import Recording
 from offnominal.recordings.settings import RecordingSettings
 from offnominal.recordings.streams.grid import Grid
@@ -41,7 +41,8 @@ def open_recording(
         recording = _read(path, settings, columns, notes, done)
     except DataError as error:
         doubts = [s for s in notes.sentences() if "recording.encoding" in s and "has no column" in str(error)]
-        raise DataError(" ".join([f"{path}: {error}", *doubts])) from None
+        refusal = MissingColumn if isinstance(error, MissingColumn) else DataError
+        raise refusal(" ".join([f"{path}: {error}", *doubts])) from None
     except _DAMAGE as error:
         if isinstance(error, OSError) and error.strerror:
             raise DataError(f"{path}: {error.strerror}.") from None

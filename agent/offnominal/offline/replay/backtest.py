@@ -28,10 +28,12 @@ def column_of(curve: Formula) -> str:
 
 
 class Backtest:
-    def __init__(self, engine: Engine, recording: Recording, accepts: Sequence[Accept] = ()) -> None:
-        """The engine must be `joined`."""
+    def __init__(
+        self, engine: Engine, recording: Recording, tags: Sequence[str], accepts: Sequence[Accept]
+    ) -> None:
+        """The engine must be `joined`. Tags that are not among `tags` stay unknown."""
         self.engine, self.config, self.recording = engine, engine.config, recording
-        self.accepts = accepts
+        self.tags, self.accepts = tags, accepts
         self._shown = [engine.columns[name] for name in engine.signals]
         self._scan, fastest = next(iter(self.config.scans.items()))
         self.period = fastest.period
@@ -56,7 +58,7 @@ class Backtest:
 
     def run(self, signals: Path, events: Path, done: Done) -> None:
         config, engine, recording = self.config, self.engine, self.recording
-        windows = recording.polls(grids(config, config.tags), done, len(engine.columns))
+        windows = recording.polls(grids(config, set(self.tags)), done, len(engine.columns))
         with (
             TableWriter(signals, engine.signals, recording, integers=config.alarms) as writer,
             events.open("w", encoding="utf-8", newline="\n") as journal,

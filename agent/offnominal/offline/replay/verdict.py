@@ -76,7 +76,7 @@ def _warnings(backtest: Backtest) -> list[str]:
         found += [f"{name}: {caution}" for caution in block.cautions()]
     if blind := [alarm for alarm in config.alarms if _untested(backtest, alarm)]:
         found.append(f"Unknown or suppressed for most of the time, and so hardly tested: {some(blind)}.")
-    if dark := [tag for tag in config.tags if not backtest.trends.summary(tag)[0]]:
+    if dark := [tag for tag in backtest.tags if not backtest.trends.summary(tag)[0]]:
         found.append(f"Never known: {some(dark)}. Look at their `range`, `frozen` and `hold`.")
     if chattering := [name for name in busiest_first(backtest) if load.histories[name].chatters]:
         found.append(

@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 
 from offnominal.errors import DataError, listing, suggestion
-from offnominal.recordings.notes import MixedRows, quoted, some
+from offnominal.recordings.notes import MissingColumn, MixedRows, quoted, some
 from offnominal.recordings.tables.cells import key_of, split_unit, tidy
 
 
@@ -59,7 +59,7 @@ def match_names(wanted: Iterable[str], names: Sequence[str]) -> dict[str, str]:
             for name, hint in zip(missing, hints, strict=False)
         ]
         more = [f"{len(missing) - 5} more"] if len(missing) > 5 else []
-        refusal = MixedRows if any("/" in name for name in missing) else DataError
+        refusal = MixedRows if any("/" in name for name in missing) else MissingColumn
         raise refusal(
             f"has no column {listing([*listed, *more])}. It has {some(list(names), 12)}. "
             "A tag's `column:` names its column. Remove a tag that nothing uses."
