@@ -1,5 +1,6 @@
 """`offnominal run`."""
 
+import gc
 import os
 import signal
 import sys
@@ -38,6 +39,8 @@ def run(
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
     # The matrices are small, and a pool of threads would only spin.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # A start makes little garbage, and would spend much time looking for it. The service sets this back.
+    gc.set_threshold(100_000)
 
     import asyncio
 

@@ -7,6 +7,7 @@ are left out: a new key then changes nothing.
 import hashlib
 import json
 from collections.abc import Collection, Mapping
+from functools import cache
 from typing import Any
 
 from offnominal.config.plant import Config, names_in
@@ -24,11 +25,20 @@ def digest(*parts: object) -> str:
 def essence(settings: Settings, ignored: Collection[str] = ()) -> dict[str, Any]:
     """The keys that differ from their defaults and bear on results."""
     found = {
-        field.alias or name: value
-        for name, field in type(settings).model_fields.items()
-        if (value := getattr(settings, name)) != field.get_default(call_default_factory=True)
+        key: value
+        for name, key, default in _fields(type(settings))
+        if (value := getattr(settings, name)) != default
     }
     return {key: _plain(found[key]) for key in sorted(found) if key not in _COSMETIC and key not in ignored}
+
+
+@cache
+def _fields(kind: type[Settings]) -> list[tuple[str, str, Any]]:
+    """Each field's name, key and default. pydantic is slow to work a default out."""
+    return [
+        (name, field.alias or name, field.get_default(call_default_factory=True))
+        for name, field in kind.model_fields.items()
+    ]
 
 
 def _plain(value: Any) -> Any:

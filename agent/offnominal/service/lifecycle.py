@@ -29,6 +29,8 @@ from offnominal.service.supervisor import Supervisor
 STOP_WITHIN = 2.7
 """Seconds, after which the files are left as a kill would leave them."""
 FIRST_POLL_WITHIN = 20.0
+_COLLECT_AFTER = 700
+"""New objects, as is usual in Python. Collections that come often are short enough for a fast scan."""
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,7 @@ class Service:
         first_scans = list(agent.poller.scans.values())
         # What exists now stays for good, and a full collection of it would stall a fast scan.
         gc.freeze()
+        gc.set_threshold(_COLLECT_AFTER)
         try:
             async with self._publishing, agent.running(), answering(supervisor):
                 await self._port.adjust()

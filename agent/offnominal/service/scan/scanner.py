@@ -111,10 +111,11 @@ class Scanner:
     def problems(self) -> Iterator[tuple[str, str]]:
         """The tags that the last poll did not get, and why."""
         for source in self._sources:
-            slow = dict.fromkeys(range(len(source.columns)), "answers too slowly for this scan")
-            for i, problem in (
-                slow if source.late and source.link.connected else source.reader.problems()
-            ).items():
+            if source.late and source.link.connected:
+                problems = dict.fromkeys(range(len(source.columns)), "answers too slowly for this scan")
+            else:
+                problems = dict(source.reader.problems())
+            for i, problem in problems.items():
                 yield self.tags[source.columns[i]], problem
 
     def silent(self) -> list[str]:

@@ -8,6 +8,9 @@ from offnominal.service.write.slots import AT_ONCE, RETRY, BeatSlot, Slot, Stage
 
 Batch = list[tuple[Slot, Value]]
 
+GATHERING = 0.05
+"""A refresh is put off by this share of its period, so that one plan serves all that fall due meanwhile."""
+
 
 class Agenda:
     def __init__(self, slots: Iterable[Slot]) -> None:
@@ -56,7 +59,7 @@ class Agenda:
             if due.at <= now:
                 turns.append((due.stage, due.at + due.may_wait, position))
             else:
-                self.next_due = min(self.next_due, due.at)
+                self.next_due = min(self.next_due, due.at + GATHERING * due.may_wait)
         self._waiting = deque(self.slots[position] for _, _, position in sorted(turns))
 
     def _take_planned(self, now: float, most: int, may_beat: Callable[[], bool]) -> Batch:
