@@ -28,7 +28,9 @@ from tests.peers.mqtt import Mosquitto, Subscriber
 from tests.support import COMMAND
 
 TAGS = [f"t{i}" for i in range(50)]
-STEP, WATCH = 10, 30.0
+STEP, WATCH = 40, 30.0
+AT_ONCE = 2
+"""So many start together."""
 SPARE_MEMORY, BUSIEST, MOST_MISSED = 0.15, 80.0, 0.01
 
 FILTER = {"type": "kalman", "states": ["level"], "A": 1, "Q": 0.01, "R": 1}
@@ -144,7 +146,8 @@ async def site(folder, broker, tally, number, processes):
         agents = []
         for wanted in [1, number] if number else chain([1], count(STEP, STEP)):
             while len(agents) < wanted:
-                agents.append(await start(f"agent{len(agents)}", plant))
+                numbers = range(len(agents), min(len(agents) + AT_ONCE, wanted))
+                agents += await asyncio.gather(*(start(f"agent{k}", plant) for k in numbers))
             await eventually(lambda: len(tally.born) == len(agents))
             limit = await measure(agents, broker, tally)
             if limit and not number:
