@@ -147,7 +147,7 @@ async def site(folder, broker, tally, number, processes):
         for wanted in [1, number] if number else chain([1], count(STEP, STEP)):
             while len(agents) < wanted:
                 numbers = range(len(agents), min(len(agents) + AT_ONCE, wanted))
-                agents += await asyncio.gather(*(start(f"agent{k}", plant) for k in numbers))
+                agents.extend(await asyncio.gather(*(start(f"agent{k}", plant) for k in numbers)))
             await eventually(lambda: len(tally.born) == len(agents))
             limit = await measure(agents, broker, tally)
             if limit and not number:
